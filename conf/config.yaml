@@ -1,0 +1,53 @@
+defaults:
+  - _self_
+  - algo: single_timescale
+  - plant: ex2
+  - optional paper: null # an experiment points this at its settings for the plant and algorithm
+  - override hydra/help: torchlqr
+  - override hydra/job_logging: none
+
+# Every plant takes these keys. A matrix is a list of rows; Q, R and D0 may be a diagonal or a scalar.
+plant:
+  name: custom
+  kind: matrices
+  A: null
+  B: null
+  Q: null # the cost is x'Qx + u'Ru + 2x'Nu
+  R: null
+  N: null
+  D0: null # covariance of the process noise
+  K0: null # a stabilising gain to start from; null finds one from samples
+  dt: null # if set, A and B are continuous and are discretised by zero-order hold
+
+experiment: null # the name that +experiment= sets
+samples: 1_000_000 # plant transitions for each seed, burn-in and rollouts included
+seed: 0 # the run has the seeds from seed to seed + num_seeds - 1
+num_seeds: 1
+sampler: auto # stationary, burn_in or trajectory; auto takes the algorithm's preference
+burn_in: 10 # steps before each sample with sampler=burn_in
+engine: auto # torch or fused; auto takes fused where it can serve
+device: cpu # cpu, cuda, cuda:N or auto
+dtype: float64 # or float32
+threads: null # of the fused engine; null takes OMP_NUM_THREADS, or else all cores
+measurements: 200 # points on each curve
+evaluation_samples: 5000 # steps that test each gain on a simulator, outside the budget
+checkpoint_seconds: 60
+resume: null # a run's folder, to go on with that run
+
+hydra:
+  job:
+    name: train
+    chdir: false
+    config:
+      override_dirname:
+        item_sep: ","
+  # The run stores its own settings, and Hydra must not write into a folder that is then refused.
+  output_subdir: null
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}_${hydra:runtime.choices.plant}_${hydra:runtime.choices.algo}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}_sweep
+    subdir: ${hydra.job.num}_${folder_name:${hydra.job.override_dirname}}
+  callbacks:
+    sweep:
+      _target_: torchlqr.training.sweeps.SweepCallback

@@ -1,0 +1,41 @@
+app_name: torchlqr
+header: ""
+footer: ""
+template: |-
+  torchlqr learns a linear-quadratic regulator u = -Kx from samples.
+
+  Usage: python -m torchlqr.train [KEY=VALUE ...]
+
+  The paper's experiments (Chen, Duan and Zhao, IJCAI 2024)
+    +experiment=ex2                          Algorithm 1 on Example 2: 1e6 samples, 10 seeds
+    +experiment=ex1 algo=double_loop         a baseline, with the paper's settings for it
+
+  Your own plant, with nothing to tune
+    plant=file plant.path=plant.mat          YAML, JSON, NPZ or MAT; plant.dt=0.1 if continuous
+    plant=gym plant.id=ID plant.Q=1 plant.R=1    a Gymnasium simulator
+    plant=data plant.path=log.csv            a log with the columns x1.. u1..
+
+  Sweeps and long runs
+    -m algo.actor_step=0.001,0.005           a run for each value; add +launcher=joblib for cores
+    resume=outputs/RUN                       go on with a run that was stopped
+
+  Keys
+    samples=1e6             budget for each seed; one sample is one transition of the plant
+    seed=0 num_seeds=1      the seeds from seed to seed + num_seeds - 1
+    sampler=auto            stationary, burn_in (with burn_in=10 steps) or trajectory
+    engine=auto             fused (compiled, CPU) or torch (readable, any device)
+    device=cpu              cuda or auto
+    dtype=float64           float32
+    threads=N               of the fused engine; all cores by default
+    checkpoint_seconds=60   time between checkpoints
+    plant.Q=[[2,0],[0,1]]   also A, B, R, N, D0, K0: a matrix, a scalar or a name in the file
+    algo.KEY=VALUE          to list a method's keys: algo=NAME --cfg job --package algo
+    hydra.run.dir=DIR       the run's folder; a new one under outputs/ by default
+
+  Choices, as algo=NAME, plant=NAME, +experiment=NAME and +launcher=NAME
+  $APP_CONFIG_GROUPS
+  A run's folder holds summary.json, curves.csv, a checkpoint and TensorBoard events. Next:
+    tensorboard --logdir outputs             watch the curves
+    python -m torchlqr.report DIR...         figures and a table
+    python -m torchlqr.export RUN            the gain as JSON, CSV, NPY, MAT and a C header
+    python -m torchlqr.reproduce             the whole paper

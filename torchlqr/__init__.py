@@ -1,0 +1,35 @@
+"""Learn a linear-quadratic regulator from samples.
+
+The names in `__all__`, and those that the docs describe, are public. All else may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchlqr.modules import Actor, Critic
+    from torchlqr.oracle import solve
+    from torchlqr.plants.plant import Plant
+    from torchlqr.training.api import learn
+
+__all__ = ["Actor", "Critic", "Plant", "learn", "solve"]
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Actor": "modules",
+    "Critic": "modules",
+    "Plant": "plants.plant",
+    "learn": "training.api",
+    "solve": "oracle",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Late imports let `--help` answer without loading torch.
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchlqr' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"torchlqr.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,142 @@
+"""The interface between a learning method and the training loop."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import psutil
+import torch
+from torch import Tensor
+
+from torchlqr.envs.base import Env
+from torchlqr.errors import InputError
+from torchlqr.kernels.launch import Launcher
+from torchlqr.modules import Actor, Critic
+from torchlqr.noise import LEARNER_STREAM, Noise
+from torchlqr.state import Stateful
+
+
+class Learner(Stateful, ABC):
+    """A method that improves one gain for each seed, a step at a time.
+
+    A subclass gives `Settings` and `step`, and creates its tensors in `setup`. Its public
+    attributes that are numbers, tensors or modules go into checkpoints by themselves.
+    """
+
+    @dataclass(frozen=True)
+    class Settings:
+        """The typed form of the keys under `algo`."""
+
+    samplers: ClassVar[tuple[str, ...]] = ("trajectory",)  # the preferred one first
+    draws_samples: ClassVar[bool] = True  # if not, its clock counts iterations
+    divergence_advice: ClassVar[str] = "Try smaller steps, or algo=certainty_equivalence."
+
+    # What the trainer measures beside the actor, where a method has it.
+    critic: Critic | None = None  # its estimate of Omega_K
+    eta: Tensor | None = None  # its estimate of J(K), (seeds,)
+    sigma = 0.0  # the fixed exploration noise that J(K) includes
+
+    def __init__(
+        self, env: Env, settings: Any, budget: int, launch: Launcher | None = None
+    ) -> None:
+        """`budget` counts samples for each seed. `launch` is the fused engine, if that is on."""
+        self._env, self._launch = env, launch
+        self.settings, self.budget = settings, budget
+        self.actor = Actor(env.zeros(env.num_inputs, env.num_states))
+        self.noise = Noise(env.seeds, LEARNER_STREAM, env.device, env.dtype)
+        self.t = 0  # steps so far
+        self.samples = 0  # samples so far
+        self.alive = ~env.zeros(dtype=torch.bool)
+        self.samples_alive = env.zeros(dtype=torch.int64)  # stops where a seed diverged
+        self.setup()
+
+    @classmethod
+    def needs(cls, settings: Any) -> set[str]:
+        """The keys of `envs.base.CAPABILITIES` that the method cannot do without."""
+        return {"interaction"}
+
+    @classmethod
+    def has_kernel(cls) -> bool:
+        """Whether the fused engine can serve. A new `step` never inherits the old one's twin."""
+        owner = next(parent for parent in cls.__mro__ if "step" in vars(parent))
+        return "fused_steps" in vars(owner)
+
+    @property
+    def env(self) -> Env:
+        return self._env
+
+    def setup(self) -> None:  # noqa: B027 (a method may have no state but its gain)
+        """Create the method's state."""
+
+    def start(self, K0: Tensor) -> None:
+        """Take the starting gains, (seeds, m, n), before the first step."""
+        self.actor.K.copy_(K0)
+
+    @abstractmethod
+    def step(self) -> None:
+        """Draw `step_samples()` samples and learn from them."""
+
+    def step_samples(self) -> int:
+        """The samples that the next step takes for each seed."""
+        return self.env.samples_per_call
+
+    def fused_steps(self, launch: Launcher, steps: int) -> None:
+        """The compiled twin of `steps` steps of equal size. It keeps `alive` and `samples_alive`."""
+        raise NotImplementedError
+
+    def notes(self) -> list[str]:
+        """What the user should know about the run so far."""
+        return []
+
+    def prepare(self) -> None:
+        """Compile what the steps need, so that it does not count as training time."""
+        if self._launch:
+            self.fused_steps(self._launch, 0)
+        else:
+            self.noise.prepare()
+
+    def advance(self, until: int) -> None:
+        """Take every whole step that keeps the count of samples within `until`."""
+        if self._launch:
+            steps = (until - self.samples) // self.step_samples()
+            if steps > 0:
+                self.fused_steps(self._launch, steps)
+                self.t += steps
+                self.samples += steps * self.step_samples()
+        else:
+            self.torch_steps(until)
+
+    def torch_steps(self, until: int) -> None:
+        with torch.inference_mode():
+            while self.samples + (samples := self.step_samples()) <= until:
+                self.step()
+                self.t += 1
+                self.samples += samples
+                self.samples_alive.add_(self.alive, alpha=samples)
+
+    def set_gain(self, K: Tensor) -> None:
+        """Move the actor to K. A seed whose K is not finite has diverged, and keeps its last."""
+        alive, gain = self.alive, self.actor.K
+        alive.logical_and_(torch.linalg.vector_norm(K, dim=(1, 2)) < torch.inf)
+        torch.where(alive.view(-1, 1, 1), K, gain, out=gain)
+
+    def new_critic(self) -> Critic:
+        """A zero critic for each seed."""
+        env = self.env
+        sizes = env.num_states, env.num_inputs, len(env.seeds)
+        return Critic(*sizes, device=env.device, dtype=env.dtype)
+
+    def require_memory(self, numbers_per_seed: int) -> None:
+        """Refuse the run now if the method's working memory cannot fit."""
+        env = self.env
+        needed = 8 * numbers_per_seed * len(env.seeds)
+        available = psutil.virtual_memory().available
+        if env.device.type == "cuda":
+            available = min(available, torch.cuda.mem_get_info(env.device)[0])
+        if needed > available:
+            raise InputError(
+                f"This method needs about {needed / 1e9:,.1f} GB of memory for {env.num_states} "
+                f"states, {env.num_inputs} inputs and num_seeds={len(env.seeds)}, but "
+                f"{available / 1e9:,.1f} GB are free. Use fewer seeds, or algo=preconditioned, "
+                "whose memory grows only with the square of the size."
+            )

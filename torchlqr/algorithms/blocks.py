@@ -1,0 +1,49 @@
+"""The base of methods that learn from blocks of samples, each taken under one policy."""
+
+import torch
+from torch import Tensor
+
+from torchlqr.algorithms.base import Learner
+from torchlqr.envs.base import Transition
+from torchlqr.kernels.rollout import rollout
+
+
+class BlockLearner(Learner):
+    """Both engines run the same `step`; the fused one compiles only the rollout inside it."""
+
+    @classmethod
+    def needs(cls, settings: object) -> set[str]:
+        return set()  # recorded actions serve as well as chosen ones
+
+    @classmethod
+    def has_kernel(cls) -> bool:
+        return True
+
+    def prepare(self) -> None:
+        if self._launch:
+            self.collect(self.actor.K, 0.0, 0)
+        else:
+            self.noise.prepare()
+
+    def advance(self, until: int) -> None:
+        self.torch_steps(until)
+
+    def growing_block(self, smallest: int, end: int) -> int:
+        """A block size that is a fifth of the samples so far, and stops at `end` samples."""
+        size = max(smallest, min(self.samples // 5, self.env.largest_block))
+        return max(min(size, end - self.samples), 1)
+
+    def collect(self, K: Tensor, sigma: float | Tensor, steps: int) -> Transition:
+        """A rollout, in float64 whatever the run's type: least squares needs the digits."""
+        env = self.env
+        if self._launch is None:
+            z, cost, x_next, first = env.rollout(K.to(env.dtype), sigma, steps)
+            return Transition(z.double(), cost.double(), x_next.double(), first)
+        n, m, simulator = env.num_states, env.num_inputs, self._launch.env
+        out = env.zeros(steps, n + m), env.zeros(steps), env.zeros(steps, n)
+        self._launch(rollout, steps, K.contiguous(), env.zeros(m) + sigma, *out)
+        env.noise.position += steps * (n + m)
+        first = env.zeros(steps, dtype=torch.bool)
+        if steps:
+            first[:, 0], simulator.first = simulator.first, torch.zeros_like(simulator.first)
+        return Transition(*out, first)

@@ -1,0 +1,109 @@
+"""Algorithm 1 of Chen, Duan and Zhao (IJCAI 2024): the single-sample actor-critic."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchlqr.algorithms.base import Learner
+from torchlqr.kernels.launch import Launcher
+from torchlqr.kernels.simulator import covariance_arrays
+from torchlqr.kernels.single_timescale import Constants, single_timescale
+from torchlqr.modules import Critic
+from torchlqr.settings import NonNegative, Positive
+
+
+class SingleTimescale(Learner):
+    """With decaying steps of two different exponents, this is the two-timescale method."""
+
+    @dataclass(frozen=True)
+    class Settings:
+        """Documented in conf/algo/single_timescale.yaml."""
+
+        actor_step: NonNegative
+        critic_step: Positive
+        cost_step: Positive
+        schedule: Literal["horizon", "constant", "decaying"]
+        actor_decay: NonNegative
+        critic_decay: NonNegative
+        decay_offset: Positive
+        sigma: Positive
+        critic_radius: Positive
+        cost_radius: Positive
+
+    samplers = ("stationary", "burn_in", "trajectory")
+    divergence_advice = (
+        "Lower algo.critic_step and algo.actor_step (try a tenth), or use algo=preconditioned, "
+        "which sets its own step sizes."
+    )
+    critic: Critic
+    eta: Tensor
+
+    def setup(self) -> None:
+        self.sigma = self.settings.sigma
+        self.critic = self.new_critic()
+        self.eta = self.env.zeros()
+        self.bound = self.env.zeros(2, dtype=torch.bool)  # whether line 7 and line 8 projected
+        self._constants = _constants(self.settings, max(self.budget // self.step_samples(), 1))
+
+    def step(self) -> None:
+        """Lines 3 to 9. Each right-hand side reads the values of step t."""
+        critic, K, omega, eta = self.critic, self.actor.K, self.critic.weight, self.eta
+        alpha, beta, gamma = self.step_sizes()
+        cost_radius, critic_radius = self.settings.cost_radius, self.settings.critic_radius
+
+        z, cost, x_next, _ = self.env.sample(K, self.sigma)  # lines 3 and 4
+        noise = self.noise.take(self.env.num_inputs)
+        u_next = torch.add(self.actor(x_next), noise, alpha=self.sigma)  # line 5
+        phi, phi_next = critic.features(z), critic.features(torch.cat([x_next, u_next], -1))
+        delta = cost - eta + torch.linalg.vecdot(phi_next - phi, omega)  # line 6
+        E = critic.natural_gradient(K)
+
+        project(eta.lerp_(cost, gamma)[:, None], cost_radius, self.bound[:, :1])  # line 7
+        omega.addcmul_(delta[:, None], phi, value=beta)  # line 8
+        project(omega, critic_radius, self.bound[:, 1:])
+        self.set_gain(torch.sub(K, E, alpha=alpha))  # line 9
+
+    def step_sizes(self) -> tuple[float, float, float]:
+        """alpha_t, beta_t and gamma_t."""
+        c = self._constants
+        age = c.decay_offset + self.t
+        shrink = age**-c.critic_decay
+        return c.alpha * age**-c.actor_decay, c.beta * shrink, c.gamma * shrink
+
+    def fused_steps(self, launch: Launcher, steps: int) -> None:
+        env = launch.env
+        stationary = env.sampler == "stationary"
+        covariance = covariance_arrays(env, self.sigma) if stationary else None
+        inputs = covariance, env.samples_per_call, self._constants, self.t, self.noise.keys
+        state = self.actor.K, self.critic.weight, self.eta, self.bound
+        launch(single_timescale, steps, *inputs, *state, self.alive, self.samples_alive)
+        env.noise.position += steps * (env.samples_per_call * launch.size.d)
+        env.noise.position += steps * stationary * env.num_states
+        self.noise.position += steps * env.num_inputs
+
+    def notes(self) -> list[str]:
+        counts = (self.bound & self.alive[:, None]).sum(0).tolist()
+        return [
+            f"The projection onto algo.{key}={getattr(self.settings, key):g} was binding for "
+            f"{count} of {len(self.alive)} seeds, which biases the result if the target lies "
+            f"outside. Raise algo.{key} unless that is intended."
+            for key, count in zip(("cost_radius", "critic_radius"), counts, strict=True)
+            if count
+        ]
+
+
+def project(v: Tensor, radius: float, bound: Tensor) -> None:
+    """Scale each row of v into the ball of this radius, and mark in `bound` where that moved it."""
+    excess = torch.linalg.vector_norm(v, dim=-1, keepdim=True).div_(radius)
+    bound.logical_or_(excess > 1)
+    v.div_(excess.clamp_(min=1))
+
+
+def _constants(s: SingleTimescale.Settings, T: int) -> Constants:
+    scale = 1 / math.sqrt(T) if s.schedule == "horizon" else 1.0
+    decays = (s.actor_decay, s.critic_decay) if s.schedule == "decaying" else (0.0, 0.0)
+    steps = scale * s.actor_step, scale * s.critic_step, scale * s.cost_step
+    return Constants(*steps, *decays, s.decay_offset, s.sigma, s.critic_radius, s.cost_radius)

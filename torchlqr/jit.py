@@ -1,0 +1,137 @@
+"""Compiles Numba kernels for one problem size, and caches them on disk.
+
+A small size is a compile-time constant: loops unroll and scratch arrays live in registers.
+All larger sizes share one general build, which keeps compile times bounded.
+"""
+
+import contextlib
+import functools
+import hashlib
+import logging
+import math
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+import platformdirs
+from numba.core import cgutils, event, types
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+log = logging.getLogger(__name__)
+
+LARGEST_SPECIALISED = 12  # states plus inputs
+
+# Sums may be reordered and fused, but NaN and infinity keep their meaning: they mark divergence.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+
+# For the pieces of a kernel. They allocate nothing, so they need no reference counts.
+piece: Any = numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, **_OPTIONS)
+# For a piece that calls `vector` or `matrix`: it must become part of its caller before types are inferred.
+allocating_piece: Any = numba.njit(inline="always", **_OPTIONS)
+
+
+class Sizes(NamedTuple):
+    """The first argument of a kernel."""
+
+    n: int  # states
+    m: int  # inputs
+    d: int  # n + m
+    p: int  # quadratic features, d(d + 1) / 2
+
+    @classmethod
+    def of(cls, n: int, m: int) -> "Sizes":
+        return cls(n, m, n + m, (n + m) * (n + m + 1) // 2)
+
+
+def _zeros(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    if not all(isinstance(size, types.IntegerLiteral) for size in signature.args):
+        shape_type = types.UniTuple(types.intp, len(arguments))
+        shape = context.make_tuple(builder, shape_type, arguments)
+        on_heap = signature.return_type(shape_type)
+        return context.compile_internal(builder, lambda s: np.zeros(s), on_heap, [shape])
+    shape = [size.literal_value for size in signature.args]
+    constant = functools.partial(context.get_constant, types.intp)
+    data = cgutils.alloca_once(builder, context.get_data_type(types.float64), math.prod(shape))
+    cgutils.memset(builder, data, constant(8 * math.prod(shape)), 0)
+    array = context.make_array(signature.return_type)(context, builder)
+    strides = [constant(8 * math.prod(shape[axis + 1 :])) for axis in range(len(shape))]
+    populate_array(array, data, [constant(size) for size in shape], strides, constant(8), None)
+    return array._getvalue()
+
+
+@intrinsic(prefer_literal=True)
+def vector(typing_context: Any, size: Any) -> Any:
+    """In a kernel: zeros of shape (size,), on the stack if the size is a constant."""
+    return types.float64[::1](size), _zeros
+
+
+@intrinsic(prefer_literal=True)
+def matrix(typing_context: Any, rows: Any, columns: Any) -> Any:
+    """In a kernel: zeros of shape (rows, columns), on the stack if both are constants."""
+    return types.float64[:, ::1](rows, columns), _zeros
+
+
+def compiled(kernel: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """Machine code for `kernel`, for arguments like these. It runs without the GIL."""
+    return _compile(kernel, tuple(_type_of(argument) for argument in arguments))
+
+
+def _type_of(argument: Any) -> Any:
+    if isinstance(argument, Sizes) and argument.d <= LARGEST_SPECIALISED:
+        return types.NamedTuple([types.IntegerLiteral(size) for size in argument], Sizes)
+    return numba.typeof(argument)
+
+
+@functools.cache
+def _compile(kernel: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
+    # Numba's index of signatures is unsafe when processes race, so each gets its own folder.
+    folder = _cache_folder(f"{kernel.__module__}.{kernel.__name__}{signature}")
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
+    try:
+        dispatcher = numba.njit(kernel, nogil=True, cache=folder is not None, **_OPTIONS)
+    finally:
+        numba.config.CACHE_DIR = users_folder
+    # On a full disk the code is compiled and only saving it fails.
+    with event.install_listener("numba:compile", _Announcer()), contextlib.suppress(OSError):
+        dispatcher.compile(signature)
+    return dispatcher.overloads[signature].entry_point
+
+
+class _Announcer(event.Listener):
+    """Explains the wait when a kernel is not in the cache."""
+
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.said:
+            log.info("Compiling a kernel for this problem size; later runs find it in the cache.")
+        self.said = True
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def _cache_folder(name: str) -> Path | None:
+    """A writable folder for one build, or None if there is no place for it."""
+    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("torchlqr")
+    folder = Path(root, _source_digest(), hashlib.sha256(name.encode()).hexdigest()[:16])
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return None
+    return folder
+
+
+@functools.cache
+def _source_digest() -> str:
+    """Changes with any file that goes into a kernel; Numba itself watches only the outermost."""
+    package = Path(__file__).parent
+    sources = [package / name for name in ("jit.py", "noise.py", "linalg.py")]
+    sources += sorted(package.glob("kernels/*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]

@@ -1,0 +1,1 @@
+"""The validated `Plant`, and reading one from a file."""

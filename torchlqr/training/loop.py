@@ -1,0 +1,130 @@
+"""The one training loop: advance, measure, log, save. It knows no algorithm by name."""
+
+import contextlib
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from torchlqr.errors import InputError
+from torchlqr.training import checkpoint
+from torchlqr.training.folder import RunFolder, holds_a_run, locked
+from torchlqr.training.formats import CHECKPOINT
+from torchlqr.training.metrics import Curves
+from torchlqr.training.session import Session
+from torchlqr.training.signals import HeldSignals
+from torchlqr.training.summary import summarise
+
+log = logging.getLogger(__name__)
+
+CHUNK_SECONDS = 0.2  # so that Ctrl-C takes effect soon
+LOG_SECONDS = 2.0
+
+
+def train(
+    session: Session, path: Path | None = None, *, resume: bool = False, progress: bool = False
+) -> tuple[dict[str, Any], Curves]:
+    """Run the session to its end, and return its summary and curves.
+
+    With `path` the run is stored there. With `resume`, a run already there is taken up.
+    """
+    curves = Curves(session)
+    with contextlib.ExitStack() as stack:
+        stack.callback(session.env.close)
+        stack.enter_context(_one_torch_thread())
+        folder = None
+        if path is not None:
+            stack.enter_context(locked(path))
+            folder = _open(RunFolder(path, session, curves), resume)
+        try:
+            session.prepare()  # compiling takes seconds, so signals are not yet held back
+            with HeldSignals() as signals, _bar(session, progress) as bar:
+                _run(session, curves, folder, signals, bar)
+                if folder:
+                    folder.save()
+                    folder.log()
+                signals.deliver()
+            summary = summarise(session, curves, finished=True)
+        except KeyboardInterrupt:
+            if folder:
+                folder.write_summary(summarise(session, curves, finished=False))
+                log.warning(f"The run is saved. Go on with: resume={folder.path}")
+            raise
+        if folder:
+            folder.write_summary(summary)
+    return summary, curves
+
+
+def _run(
+    session: Session, curves: Curves, folder: RunFolder | None, signals: HeldSignals, bar: Any
+) -> None:
+    logged = saved = time.perf_counter()
+    for _ in _chunks(session, curves):
+        bar.update(session.samples - bar.n)
+        now = time.perf_counter()
+        if folder and (signals.received or now - saved >= session.config.checkpoint_seconds):
+            folder.save()
+            saved = time.perf_counter()
+        if folder and (signals.received or now - logged >= LOG_SECONDS):
+            folder.log()
+            logged = time.perf_counter()
+        signals.deliver()
+
+
+def _chunks(session: Session, curves: Curves) -> Iterator[None]:
+    """Advance from point to point of the grid, and yield after each chunk of bounded time."""
+    stride = 1
+    for point in curves.grid[curves.points_passed :]:
+        while (before := session.samples) + (step := session.active.step_samples()) <= point:
+            start = time.perf_counter()
+            session.advance(min(point, before + max(stride, step)))
+            running = session.active.alive.any().item()  # on a GPU, this also ends the chunk
+            seconds = time.perf_counter() - start
+            session.train_seconds += seconds
+            if not running:
+                curves.pass_point()
+                curves.points_passed = len(curves.grid)
+                return
+            stride = int((session.samples - before) * CHUNK_SECONDS / max(seconds, 1e-4))
+            yield
+        curves.pass_point()
+
+
+def _open(folder: RunFolder, resume: bool) -> RunFolder:
+    if resume and (folder.path / CHECKPOINT).exists():
+        folder.restore(checkpoint.load(folder.path))
+    elif holds_a_run(folder.path):
+        raise InputError(
+            f"{folder.path} already holds a run, which is never overwritten. Choose another "
+            f"folder, or go on with that run: resume={folder.path}"
+        )
+    folder.begin()
+    return folder
+
+
+def _bar(session: Session, wanted: bool) -> Any:
+    return tqdm(
+        desc=session.algo,
+        total=session.budget,
+        initial=session.samples,
+        unit=" samples",
+        unit_scale=True,
+        leave=False,
+        disable=not (wanted and sys.stderr.isatty()),
+    )
+
+
+@contextlib.contextmanager
+def _one_torch_thread() -> Iterator[None]:
+    """Torch's threads cost more than they save on matrices this small, and they reorder sums."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

@@ -1,0 +1,155 @@
+"""Puts an environment and a learner together, and refuses what does not fit."""
+
+import importlib
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from torchlqr import settings
+from torchlqr.algorithms.base import Learner
+from torchlqr.algorithms.first_gain import FirstGain
+from torchlqr.envs.base import CAPABILITIES, Env
+from torchlqr.envs.linear import LinearEnv
+from torchlqr.errors import InputError
+from torchlqr.kernels.launch import Launcher
+from torchlqr.state import Stateful
+from torchlqr.training.config import RunConfig
+from torchlqr.training.problem import Problem
+
+log = logging.getLogger(__name__)
+
+
+class Session(Stateful):
+    """All that a run advances: the search for a first gain, if there is no K0, then the learner."""
+
+    def __init__(self, problem: Problem, config: RunConfig, method: type[Learner] | None = None):
+        self.problem, self.config = problem, config
+        method = method or _locate(config.algo)
+        own = {key: value for key, value in config.algo.items() if key not in ("name", "_target_")}
+        method_settings = settings.build(method.Settings, own, "algo.")
+        self.algo = str(config.algo.get("name") or method.__name__)
+
+        self.sampler = self._choose_sampler(method)
+        self._check_needs(method.needs(method_settings))
+        device = _device(config.device)
+        self.engine = self._choose_engine(method, device)
+        self.env = problem.make_env(config, device, self.sampler)
+        launch = None
+        if self.engine == "fused" and isinstance(self.env, LinearEnv):
+            launch = Launcher(self.env, config.thread_count)
+
+        budget = problem.budget(config.samples)
+        self.search = None
+        if problem.K0 is None:
+            self.search = FirstGain(self.env, None, FirstGain.share(self.env, budget), launch)
+        self.offset = self.search.budget if self.search else 0  # samples before the learner's
+        self.learner = method(self.env, method_settings, budget - self.offset, launch)
+        if self.learner.step_samples() > self.learner.budget:
+            raise InputError(
+                f"One step of algo={self.algo} takes {self.learner.step_samples():,} samples, more "
+                f"than the {self.learner.budget:,} it has. Raise samples."
+            )
+        self.K0 = self.env.zeros(self.env.num_inputs, self.env.num_states)
+        if problem.K0 is not None:
+            self._start(self.K0 + self.env.tensor(problem.K0))
+        self.train_seconds = 0.0
+
+    @property
+    def budget(self) -> int:
+        return self.offset + self.learner.budget
+
+    @property
+    def samples(self) -> int:
+        return (self.search.samples if self.search else 0) + self.learner.samples
+
+    @property
+    def active(self) -> Learner:
+        return self.search if self.search and self.search.samples < self.offset else self.learner
+
+    def prepare(self) -> None:
+        self.learner.prepare()
+        if self.search:
+            self.search.prepare()
+        self._set_sampler()
+
+    def advance(self, until: int) -> None:
+        """Take whole steps of the active stage, up to `until` samples in all."""
+        if self.active is self.learner:
+            self.learner.advance(until - self.offset)
+            return
+        search = self.active
+        search.advance(min(until, self.offset))
+        if search.samples == self.offset:
+            self._start(search.actor.K.clone())
+            self._set_sampler()
+
+    def _start(self, K0: torch.Tensor) -> None:
+        self.K0 = K0
+        self.learner.start(K0)
+
+    def _set_sampler(self) -> None:
+        # The search runs gains that have no stationary distribution.
+        if isinstance(self.env, LinearEnv):
+            self.env.use_sampler(self.sampler if self.active is self.learner else "trajectory")
+
+    def _choose_sampler(self, method: type[Learner]) -> str:
+        kind = self.problem.env_type
+        possible = [sampler for sampler in method.samplers if sampler in kind.samplers]
+        if self.config.sampler not in ("auto", *possible) or not possible:
+            raise InputError(
+                f"algo={self.algo} on {kind.kind} cannot use sampler={self.config.sampler}. "
+                f"Choose from: {', '.join(['auto', *possible])}."
+            )
+        return possible[0] if self.config.sampler == "auto" else self.config.sampler
+
+    def _check_needs(self, needs: set[str]) -> None:
+        kind: type[Env] = self.problem.env_type
+        for need in sorted(needs - kind.offers):
+            raise InputError(
+                f"algo={self.algo} needs {CAPABILITIES.get(need, need)}, which {kind.kind} does "
+                "not offer. algo=certainty_equivalence works with every source of samples."
+            )
+
+    def _choose_engine(self, method: type[Learner], device: torch.device) -> str:
+        obstacles = {
+            f"algo={self.algo} has no kernel": not method.has_kernel(),
+            f"it cannot simulate {self.problem.env_type.kind}": self.problem.plant is None,
+            "it runs on the CPU only": device.type != "cpu",
+            "it computes in float64 only": self.config.dtype != "float64",
+        }
+        found = [reason for reason, applies in obstacles.items() if applies]
+        if self.config.engine == "fused" and found:
+            raise InputError(f"engine=fused cannot serve this run: {found[0]}. Use engine=auto.")
+        return "torch" if found or self.config.engine == "torch" else "fused"
+
+
+def _locate(algo: Mapping[str, Any]) -> type[Learner]:
+    target = str(algo.get("_target_"))
+    module, _, name = target.rpartition(".")
+    try:
+        method = getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(
+            f"algo._target_={target} cannot be imported ({error}). It must be module.Class, with "
+            "the module on Python's path."
+        ) from None
+    if not (isinstance(method, type) and issubclass(method, Learner)):
+        raise InputError(f"algo._target_={target} must be a subclass of torchlqr's Learner.")
+    return method
+
+
+def _device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    kind, _, index = name.partition(":")
+    if name != "cpu" and not (kind == "cuda" and (name == kind or index.isdecimal())):
+        raise InputError(f"device={name} is not a choice. Choose from: auto, cpu, cuda, cuda:N.")
+    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"device={name} needs a CUDA GPU, but PyTorch {torch.__version__} finds "
+            f"{torch.cuda.device_count() or 'none'}. Use device=cpu, or install a CUDA build of "
+            "PyTorch on a machine with a GPU."
+        )
+    return torch.device(name)
