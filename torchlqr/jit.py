@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 import platformdirs
-from numba.core import cgutils, event, types
+from numba.core import cgutils, compiler, event, types
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
@@ -29,9 +29,25 @@ LARGEST_SPECIALISED = 12  # states plus inputs
 # Sums may be reordered and fused, but NaN and infinity keep their meaning: they mark divergence.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
 
+
+class _OptimiseLater(compiler.Compiler):
+    """Leaves a function as it is until it is inlined into a kernel, where its sizes are known.
+
+    Optimised alone, its loops would be vectorised for long arrays and could no longer be unrolled.
+    If Numba renames the method that is replaced here, kernels get slower but stay right.
+    """
+
+    def __init__(self, typing_context: Any, context: Any, _: Any, *rest: Any) -> None:
+        library = context.codegen().create_library("piece")
+        library._optimize_final_module = lambda: None
+        super().__init__(typing_context, context, library, *rest)
+
+
 # For the pieces of a kernel. They allocate nothing, so they need no reference counts.
-piece: Any = numba.njit(forceinline=True, _nrt=False, no_cpython_wrapper=True, **_OPTIONS)
-# For a piece that calls `vector` or `matrix`: it must become part of its caller before types are inferred.
+piece: Any = numba.njit(
+    forceinline=True, _nrt=False, no_cpython_wrapper=True, pipeline_class=_OptimiseLater, **_OPTIONS
+)
+# A piece that calls `vector` or `matrix` must be part of its caller before types are inferred.
 allocating_piece: Any = numba.njit(inline="always", **_OPTIONS)
 
 
@@ -42,10 +58,12 @@ class Sizes(NamedTuple):
     m: int  # inputs
     d: int  # n + m
     p: int  # quadratic features, d(d + 1) / 2
+    nn: int  # entries of A
+    mn: int  # entries of K
 
     @classmethod
     def of(cls, n: int, m: int) -> "Sizes":
-        return cls(n, m, n + m, (n + m) * (n + m + 1) // 2)
+        return cls(n, m, n + m, (n + m) * (n + m + 1) // 2, n * n, m * n)
 
 
 def _zeros(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -57,6 +75,7 @@ def _zeros(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     shape = [size.literal_value for size in signature.args]
     constant = functools.partial(context.get_constant, types.intp)
     data = cgutils.alloca_once(builder, context.get_data_type(types.float64), math.prod(shape))
+    data.align = 64  # a SIMD load that straddles two cache lines takes twice as long
     cgutils.memset(builder, data, constant(8 * math.prod(shape)), 0)
     array = context.make_array(signature.return_type)(context, builder)
     strides = [constant(8 * math.prod(shape[axis + 1 :])) for axis in range(len(shape))]

@@ -56,7 +56,7 @@ def skron(M: Array, N: Array) -> Array:
 
 def spectral_radius(F: Array) -> Array:
     """The largest modulus of an eigenvalue; infinite where F is not finite."""
-    finite = np.isfinite(F).all(axis=(-2, -1))
+    finite = np.asarray(np.isfinite(F).all(axis=(-2, -1)))
     poles = np.linalg.eigvals(np.where(finite[..., None, None], F, 0.0))
     return np.where(finite, np.abs(poles).max(axis=-1), np.inf)
 

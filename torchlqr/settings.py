@@ -27,7 +27,7 @@ def build(cls: type[T], values: Mapping[str, Any], prefix: str = "") -> T:
             advice = suggestion(str(key), hints) if hints else "Leave it out."
             raise InputError(f"There is no setting '{prefix}{key}'. {advice}")
     for field in dataclasses.fields(cls):  # type: ignore[arg-type]
-        required = field.default is field.default_factory is dataclasses.MISSING  # type: ignore[comparison-overlap]
+        required = field.default is field.default_factory is dataclasses.MISSING
         if required and field.name not in values:
             raise InputError(f"The setting '{prefix}{field.name}' is missing. Give it a value.")
     return cls(**{key: _convert(prefix + key, hints[key], values[key]) for key in values})

@@ -28,6 +28,7 @@ class Stateful:
             if isinstance(value, Stateful | torch.nn.Module):
                 value.load_state_dict(state[name])
             elif isinstance(value, torch.Tensor):
-                setattr(self, name, state[name].to(value.device))
+                with torch.inference_mode():  # in place: other objects may hold the same tensor
+                    value.copy_(state[name])
             else:
                 setattr(self, name, state[name])

@@ -1,7 +1,7 @@
 """The interface between a learning method and the training loop."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import make_dataclass
 from typing import Any, ClassVar
 
 import psutil
@@ -23,10 +23,7 @@ class Learner(Stateful, ABC):
     attributes that are numbers, tensors or modules go into checkpoints by themselves.
     """
 
-    @dataclass(frozen=True)
-    class Settings:
-        """The typed form of the keys under `algo`."""
-
+    Settings: ClassVar[Any] = make_dataclass("Settings", [])  # the keys under `algo`, typed
     samplers: ClassVar[tuple[str, ...]] = ("trajectory",)  # the preferred one first
     draws_samples: ClassVar[bool] = True  # if not, its clock counts iterations
     divergence_advice: ClassVar[str] = "Try smaller steps, or algo=certainty_equivalence."
@@ -40,12 +37,13 @@ class Learner(Stateful, ABC):
         self, env: Env, settings: Any, budget: int, launch: Launcher | None = None
     ) -> None:
         """`budget` counts samples for each seed. `launch` is the fused engine, if that is on."""
-        self._env, self._launch = env, launch
+        self.env, self._launch = env, launch
         self.settings, self.budget = settings, budget
         self.actor = Actor(env.zeros(env.num_inputs, env.num_states))
         self.noise = Noise(env.seeds, LEARNER_STREAM, env.device, env.dtype)
         self.t = 0  # steps so far
         self.samples = 0  # samples so far
+        self.steps_left = 2**62  # until `end_period`; a method with an outer loop sets it
         self.alive = ~env.zeros(dtype=torch.bool)
         self.samples_alive = env.zeros(dtype=torch.int64)  # stops where a seed diverged
         self.setup()
@@ -61,11 +59,7 @@ class Learner(Stateful, ABC):
         owner = next(parent for parent in cls.__mro__ if "step" in vars(parent))
         return "fused_steps" in vars(owner)
 
-    @property
-    def env(self) -> Env:
-        return self._env
-
-    def setup(self) -> None:  # noqa: B027 (a method may have no state but its gain)
+    def setup(self) -> None:
         """Create the method's state."""
 
     def start(self, K0: Tensor) -> None:
@@ -81,7 +75,11 @@ class Learner(Stateful, ABC):
         return self.env.samples_per_call
 
     def fused_steps(self, launch: Launcher, steps: int) -> None:
-        """The compiled twin of `steps` steps of equal size. It keeps `alive` and `samples_alive`."""
+        """The compiled twin of `steps` calls of `step`."""
+        raise NotImplementedError
+
+    def end_period(self) -> int:
+        """The outer loop's update, for both engines. It returns the next period's steps."""
         raise NotImplementedError
 
     def notes(self) -> list[str]:
@@ -97,22 +95,25 @@ class Learner(Stateful, ABC):
 
     def advance(self, until: int) -> None:
         """Take every whole step that keeps the count of samples within `until`."""
-        if self._launch:
-            steps = (until - self.samples) // self.step_samples()
-            if steps > 0:
-                self.fused_steps(self._launch, steps)
-                self.t += steps
-                self.samples += steps * self.step_samples()
-        else:
-            self.torch_steps(until)
-
-    def torch_steps(self, until: int) -> None:
         with torch.inference_mode():
             while self.samples + (samples := self.step_samples()) <= until:
-                self.step()
-                self.t += 1
-                self.samples += samples
-                self.samples_alive.add_(self.alive, alpha=samples)
+                steps = self._take_steps(min((until - self.samples) // samples, self.steps_left))
+                self.t += steps
+                self.samples += steps * samples
+                self.samples_alive.add_(self.alive, alpha=steps * samples)
+                self.steps_left -= steps
+                if self.steps_left == 0:
+                    self.steps_left = self.end_period()
+
+    def _take_steps(self, most: int) -> int:
+        if self._launch is None:
+            self.step()
+            return 1
+        self.fused_steps(self._launch, most)
+        return most
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in super().state_dict().items() if name != "env"}
 
     def set_gain(self, K: Tensor) -> None:
         """Move the actor to K. A seed whose K is not finite has diverged, and keeps its last."""
@@ -120,11 +121,19 @@ class Learner(Stateful, ABC):
         alive.logical_and_(torch.linalg.vector_norm(K, dim=(1, 2)) < torch.inf)
         torch.where(alive.view(-1, 1, 1), K, gain, out=gain)
 
-    def new_critic(self) -> Critic:
+    def require_budget(self, samples: int, keys: str = "") -> None:
+        """Refuse the run if one update, which the settings `keys` size, does not fit in it."""
+        if samples > self.budget:
+            raise InputError(
+                f"One update of this method takes {samples:,} samples, but it has only "
+                f"{self.budget:,}. Raise samples{f', or lower {keys}' if keys else ''}."
+            )
+
+    def new_critic(self, dtype: torch.dtype | None = None) -> Critic:
         """A zero critic for each seed."""
         env = self.env
         sizes = env.num_states, env.num_inputs, len(env.seeds)
-        return Critic(*sizes, device=env.device, dtype=env.dtype)
+        return Critic(*sizes, device=env.device, dtype=dtype or env.dtype)
 
     def require_memory(self, numbers_per_seed: int) -> None:
         """Refuse the run now if the method's working memory cannot fit."""

@@ -1,5 +1,7 @@
 """The base of methods that learn from blocks of samples, each taken under one policy."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -25,13 +27,19 @@ class BlockLearner(Learner):
         else:
             self.noise.prepare()
 
-    def advance(self, until: int) -> None:
-        self.torch_steps(until)
+    def _take_steps(self, most: int) -> int:
+        self.step()
+        return 1
 
     def growing_block(self, smallest: int, end: int) -> int:
         """A block size that is a fifth of the samples so far, and stops at `end` samples."""
         size = max(smallest, min(self.samples // 5, self.env.largest_block))
         return max(min(size, end - self.samples), 1)
+
+    def time_to_fit(self, steps: int) -> bool:
+        """Whether a block of `steps` ends the run, or takes the count past a power of 1.2."""
+        before, after = (math.log(max(self.samples + each, 1), 1.2) for each in (0, steps))
+        return int(after) > int(before) or self.samples + steps == self.budget
 
     def collect(self, K: Tensor, sigma: float | Tensor, steps: int) -> Transition:
         """A rollout, in float64 whatever the run's type: least squares needs the digits."""

@@ -1,16 +1,19 @@
 """Finds a first stabilising gain from samples, for a run without K0."""
 
 import torch
+from torch import Tensor
 
 from torchlqr.algorithms.blocks import BlockLearner
 from torchlqr.algorithms.identify import Dynamics, louder, lqr_gain, where_finite
 from torchlqr.envs.base import Env
+from torchlqr.envs.recorded import RecordedEnv
 from torchlqr.errors import InputError
 from torchlqr.linalg import lyapunov
 
 ROLLOUT = 5  # steps between looks at the state
 GROWTH = 100.0  # an episode ends when the state is this many times the size of a first step
 ROUNDS = 10
+MOST_SAMPLES = 500  # for each state and input
 
 
 class FirstGain(BlockLearner):
@@ -31,7 +34,7 @@ class FirstGain(BlockLearner):
                 f"Without K0, {budget} samples are too few: the search for a first gain needs a "
                 f"budget of {40 * size} or more. Raise samples, or give a stabilising plant.K0."
             )
-        return min(max(budget // 10, 20 * size), 500 * size)
+        return min(max(budget // 10, 20 * size), MOST_SAMPLES * size)
 
     def setup(self) -> None:
         env = self.env
@@ -46,7 +49,7 @@ class FirstGain(BlockLearner):
         env, steps = self.env, self.step_samples()
         z, _, x_next, first = self.collect(self.actor.K, self.exploration, steps)
         sizes = torch.linalg.vector_norm(x_next, dim=-1)
-        self.dynamics.add(z, x_next, keep=sizes.isfinite().all(1))
+        self.dynamics.add(z, x_next, keep=sizes.isfinite())
         starts = torch.where(first, sizes, 0.0).amax(1)
         self.first_step = torch.maximum(self.first_step, starts)
         env.restart(~(sizes[:, -1] < GROWTH * self.first_step))
@@ -69,3 +72,11 @@ class FirstGain(BlockLearner):
             K = torch.where(stable[:, None, None], 0.0, K)
         self.set_gain(where_finite(K, self.actor.K))
         self.exploration = self.env.limit_exploration(louder(self.exploration, B, noise))
+
+
+def first_gain_from_log(env: RecordedEnv, budget: int) -> Tensor:
+    """The search on a log's first rows. It takes no samples away, as a log can be read twice."""
+    search = FirstGain(env, None, min(budget, MOST_SAMPLES * (env.num_states + env.num_inputs)))
+    search.advance(search.budget)
+    env.rewind()
+    return search.actor.K

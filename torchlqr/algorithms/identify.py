@@ -21,11 +21,11 @@ class LeastSquares(Stateful):
     def add(self, regressors: Tensor, targets: Tensor, keep: Tensor | None = None) -> None:
         """Add rows, (seeds, rows, ...), with a constant as the last regressor.
 
-        `keep`, (seeds,), says whose rows count.
+        `keep`, (seeds, rows), says which rows count.
         """
         rows = torch.cat([regressors, torch.ones_like(targets[..., :1]), targets], -1)
         if keep is not None:
-            rows = torch.where(keep[:, None, None], rows, 0.0)
+            rows = torch.where(keep[..., None], rows, 0.0)
         self.R = torch.linalg.qr(torch.cat([self.R, rows], 1), mode="r").R
         self.rows += rows.shape[1]
 

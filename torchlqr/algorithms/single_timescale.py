@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlqr.algorithms.base import Learner
+from torchlqr.algorithms.projection import binding_notes, project
 from torchlqr.kernels.launch import Launcher
 from torchlqr.kernels.simulator import covariance_arrays
 from torchlqr.kernels.single_timescale import Constants, single_timescale
@@ -85,21 +86,7 @@ class SingleTimescale(Learner):
         self.noise.position += steps * env.num_inputs
 
     def notes(self) -> list[str]:
-        counts = (self.bound & self.alive[:, None]).sum(0).tolist()
-        return [
-            f"The projection onto algo.{key}={getattr(self.settings, key):g} was binding for "
-            f"{count} of {len(self.alive)} seeds, which biases the result if the target lies "
-            f"outside. Raise algo.{key} unless that is intended."
-            for key, count in zip(("cost_radius", "critic_radius"), counts, strict=True)
-            if count
-        ]
-
-
-def project(v: Tensor, radius: float, bound: Tensor) -> None:
-    """Scale each row of v into the ball of this radius, and mark in `bound` where that moved it."""
-    excess = torch.linalg.vector_norm(v, dim=-1, keepdim=True).div_(radius)
-    bound.logical_or_(excess > 1)
-    v.div_(excess.clamp_(min=1))
+        return binding_notes(self, self.bound, ("cost_radius", "critic_radius"))
 
 
 def _constants(s: SingleTimescale.Settings, T: int) -> Constants:

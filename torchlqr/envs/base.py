@@ -15,6 +15,8 @@ CAPABILITIES = {
     "interaction": "to choose the actions itself",
     "reset": "a simulator that can be put in any state",
     "noise_covariance": "the covariance of the process noise",
+    "quadratic_excitation": "inputs that take more than two values",
+    "weights": "the cost's weights",
     "model": "the plant's matrices",
 }
 
@@ -32,7 +34,7 @@ class Env(Stateful, ABC):
     """A source of samples, with one independent copy for each seed."""
 
     kind: ClassVar[str]  # for messages
-    offers: ClassVar[frozenset[str]]  # keys of CAPABILITIES
+    offers: frozenset[str]  # keys of CAPABILITIES
     samplers: ClassVar[tuple[str, ...]] = ("trajectory",)
     largest_block: ClassVar[int] = 4096  # of a rollout: bounds memory and the wait for Ctrl-C
     total_cost: Tensor | None = None  # of all samples so far, (seeds,), where no oracle tells more
@@ -69,7 +71,15 @@ class Env(Stateful, ABC):
         """`sigma`, (seeds, m), reduced to what the bounds on the actions leave room for."""
         return torch.minimum(sigma, self._max_sigma)
 
-    def close(self) -> None:  # noqa: B027 (most environments hold nothing)
+    def weights(self) -> Tensor:
+        """The "weights" capability: W = [[Q, N], [N', R]]."""
+        raise NotImplementedError
+
+    def noise_covariance(self) -> Tensor:
+        """The "noise_covariance" capability: D0."""
+        raise NotImplementedError
+
+    def close(self) -> None:
         """Release what the environment holds."""
 
     def zeros(self, *shape: int, dtype: torch.dtype | None = None) -> Tensor:

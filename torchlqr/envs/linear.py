@@ -22,7 +22,7 @@ class LinearEnv(Env):
     """
 
     kind = "a linear plant"
-    offers = frozenset(CAPABILITIES)
+    offers = frozenset(CAPABILITIES) - {"weights"}
     samplers = ("stationary", "burn_in", "trajectory")
 
     def __init__(
@@ -82,7 +82,6 @@ class LinearEnv(Env):
         return torch.linalg.vecdot(z @ self._W, z), x_next
 
     def noise_covariance(self) -> Tensor:
-        """The "noise_covariance" capability: D0."""
         return self._D0
 
     def model(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -73,6 +73,14 @@ def matmul(M: Array, N: Array, out: Array) -> None:
 
 
 @piece
+def add_outer(scale: float, a: Array, b: Array, out: Array) -> None:
+    """out += scale * ab'."""
+    for i in range(len(a)):
+        for j in range(len(b)):
+            out[i, j] += scale * a[i] * b[j]
+
+
+@piece
 def inner(M: Array, N: Array) -> float:
     """trace(M'N)."""
     total = 0.0
@@ -118,6 +126,25 @@ def natural_gradient(omega: Array, K: Array, out: Array) -> None:
             entry *= 1.0 if i == k else ROOT_HALF
             for j in range(n):
                 out[i, j] += entry * K[k, j]
+
+
+@piece
+def input_slope(omega: Array, z: Array, out: Array) -> None:
+    """The last len(out) entries of smat(omega) z."""
+    d = len(z)
+    for i in range(len(out)):
+        row, total = d - len(out) + i, 0.0
+        for j in range(d):
+            entry = omega[np.uint64(_place(min(row, j), max(row, j), d))]
+            total += (1.0 if j == row else ROOT_HALF) * entry * z[j]
+        out[i] = total
+
+
+@piece
+def svec(M: Array, out: Array) -> None:
+    for i in range(len(M)):
+        for j in range(i, len(M)):
+            out[_place(i, j, len(M))] = (1.0 if i == j else ROOT_2) * M[i, j]
 
 
 @piece

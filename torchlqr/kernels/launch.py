@@ -26,6 +26,8 @@ class Launcher:
 
     def __call__(self, kernel: Callable[..., None], steps: int, *arguments: Any) -> None:
         """Take `steps` steps for each seed. Tensors go in as arrays that share their memory."""
+        # The compiled code does not check its arguments again.
+        assert all(each.is_contiguous() for each in arguments if isinstance(each, Tensor))
         arrays = [each.numpy() if isinstance(each, Tensor) else each for each in arguments]
         rest = (steps, plant_arrays(self.env), *arrays)
         if kernel not in self.code:

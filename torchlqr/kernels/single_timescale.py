@@ -64,7 +64,7 @@ def single_timescale(
         reader = open_stream(keys[seed], first_step * size.m, size.m)
         dense.load_matrix(gains[seed], K)
         dense.load_vector(critics[seed], omega)
-        eta, taken = etas[seed], 0
+        eta = etas[seed]
 
         for t in range(first_step, first_step + steps):
             alpha, beta, gamma = constants.alpha, constants.beta, constants.gamma
@@ -96,11 +96,10 @@ def single_timescale(
                 bound[seed, 1] = True
             if not dense.descend(K, alpha, E):
                 alive[seed] = False
+                samples_alive[seed] += (t - first_step) * samples_per_step
                 break
-            taken += 1
 
         dense.copy_matrix(K, gains[seed])
         dense.copy_vector(omega, critics[seed])
         dense.copy_vector(simulator.x, plant.x[seed])
         etas[seed] = eta
-        samples_alive[seed] += taken * samples_per_step

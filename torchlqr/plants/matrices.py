@@ -1,6 +1,7 @@
 """Reads one matrix in the forms that people write it, and checks its shape."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -115,7 +116,7 @@ class ShapeError(InputError):
         super().__init__(f"{name} has shape {shape_text(array.shape)}, but it must be {wanted}.")
         self.name = name
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Any, ...]:  # so that it can cross between processes
         return InputError, self.args
 
 
@@ -156,8 +157,13 @@ def as_weight(name: str, value: Any, size: int, per: str, *, definite: bool = Fa
     return array
 
 
-def cost_matrix(Q: Any, R: Any, N: Any, n: int, m: int) -> Array:
-    """W = [[Q, N], [N', R]], so that the cost is [x; u]' W [x; u]. None stands for I, I and 0."""
+def has_weights(given: Mapping[str, Any]) -> bool:
+    return any(given.get(key) is not None for key in "QRN")
+
+
+def cost_matrix(given: Mapping[str, Any], n: int, m: int) -> Array:
+    """W = [[Q, N], [N', R]], so that the cost is [x; u]' W [x; u]. The defaults are I, I, 0."""
+    Q, R, N = (given.get(key) for key in "QRN")
     Q = as_weight("Q", 1.0 if Q is None else Q, n, "state")
     R = as_weight("R", 1.0 if R is None else R, m, "input", definite=True)
     N = as_block("N", 0.0 if N is None else N, n, m, "states by inputs")

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,7 +44,7 @@ class Plant:
         self.dt = settings.build(_Sampling, {"dt": dt}).dt
         A, B = _dynamics(A, B)
         n, m = self.num_states, self.num_inputs = B.shape
-        self.W = _frozen(cost_matrix(Q, R, N, n, m))
+        self.W = _frozen(cost_matrix({"Q": Q, "R": R, "N": N}, n, m))
         self.Q, self.N, self.R = self.W[:n, :n], self.W[:n, n:], self.W[n:, n:]
         self.D0 = _frozen(as_weight("D0", 1.0 if D0 is None else D0, n, "state"))
         self.AB = _frozen(np.hstack([A, B]) if self.dt is None else _hold(A, B, self.dt))
@@ -105,7 +106,7 @@ def _dynamics(A: Any, B: Any) -> tuple[Array, Array]:
     n = len(A)
     if A.shape != (n, n):
         raise ShapeError("A", A, "square")
-    if B.ndim < 2 and n in (1, B.size) or B.shape == (1, n):
+    if (B.ndim < 2 and n in (1, B.size)) or B.shape == (1, n):
         B = B.reshape(n, -1)
     if B.ndim < 2 or len(B) != n:
         raise ShapeError("B", B, f"{n}xm (a row for each state of A, a column for each input)")
@@ -155,7 +156,8 @@ def as_plant(candidate: Any, **given: Any) -> Plant | None:
         own = {key: getattr(candidate, key) for key in ("A", "B", "Q", "R", "N", "D0", "K0")}
         return Plant(**own | given) if given else candidate
     # An object can only be a StateSpace if its owner has imported python-control.
-    if not isinstance(candidate, getattr(sys.modules.get("control"), "StateSpace", ())):
+    control: Any = sys.modules.get("control")
+    if getattr(control, "StateSpace", None) not in type(candidate).__mro__:
         return None
     if candidate.isctime(strict=True) and "dt" not in given:
         raise InputError(
@@ -168,7 +170,7 @@ def as_plant(candidate: Any, **given: Any) -> Plant | None:
     return Plant(candidate.A, candidate.B, **given)
 
 
-def note_default_weights(given: dict[str, Any]) -> None:
+def note_default_weights(given: Mapping[str, Any]) -> None:
     """Tell the user which of Q and R they left to the default."""
     missing = [name for name in ("Q", "R") if given.get(name) is None]
     if missing:

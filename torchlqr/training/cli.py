@@ -1,5 +1,6 @@
 """The command line of the trainer: starts Hydra, and turns its errors into plain messages."""
 
+import itertools
 import os
 import re
 import sys
@@ -77,7 +78,7 @@ def _unknown_key(key: str, arguments: list[str]) -> InputError:
 def _refuse_shadowed_configs(arguments: list[str]) -> None:
     """Hydra would take the bundled file and ignore the user's in silence."""
     words = [word for each in arguments for word in each.split("=", 1)]
-    for flag, value in zip(words, words[1:], strict=False):
+    for flag, value in itertools.pairwise(words):
         if flag in ("--config-dir", "-cd") and Path(value).resolve() != CONF:
             for path in Path(value).glob("*/*.yaml"):
                 if path.stem in bundled(path.parent.name):

@@ -1,5 +1,6 @@
 """The closing table of a run."""
 
+import math
 from collections import Counter
 from typing import Any
 
@@ -78,8 +79,14 @@ def _evidence(evidence: dict[str, Any]) -> list[str]:
         if result["terminations"] is not None:
             text += f", {result['terminations']} of {result['episodes']} episodes terminated"
         lines.append(f"  {result['label']}: {text}")
-    if evidence["learned"]["terminations"]:
+    start, learned = evidence["start"], evidence["learned"]
+    if learned["terminations"]:
         lines.append("Episodes still terminate under the learned gain: do not judge it by cost.")
+    elif not start["terminations"] and (learned["low"] or -math.inf) > (start["high"] or math.inf):
+        lines.append(
+            "The learned gain costs more here. It is designed against noise on a linear plant, and "
+            "does not remove a steady offset."
+        )
     return lines
 
 

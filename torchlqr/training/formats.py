@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,17 @@ COLUMNS = (
     "gain_norm",
     "observed_cost",
 )
+_SUMMARY_KEYS = (
+    "plant",
+    "algo",
+    "engine",
+    "sampler",
+    "train_seconds",
+    "config",
+    "seeds",
+    "best_seed",
+)
+_SEED_KEYS = ("seed", "status", "samples", "K", "gain_error", "cost_gap", "evidence", *COLUMNS[:3])
 CURVES_HEADER = ",".join(("format", "samples", "seed", *COLUMNS)) + "\n"
 
 
@@ -63,18 +75,38 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     write_atomically(path, (json.dumps(strict(content), indent=1) + "\n").encode())
 
 
-def read_json(path: Path) -> dict[str, Any]:
-    """A summary or a record of failure."""
+def run_folders(root: Path) -> list[Path]:
+    """The runs in and below `root`, with numbers in their names in natural order."""
+    folders = {path.parent for name in (SUMMARY, FAILURE, CHECKPOINT) for path in root.rglob(name)}
+    return sorted(folders, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), str(path)))
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """A run's summary. If there is none, the error says why."""
+    if (folder / SUMMARY).exists():
+        return _read_json(folder / SUMMARY, _SUMMARY_KEYS)
+    if (folder / FAILURE).exists():
+        raise InputError(f"The job failed. {_read_json(folder / FAILURE, ['error'])['error']}")
+    if (folder / CHECKPOINT).exists():
+        raise InputError(f"The run has not finished. If it was stopped, go on with resume={folder}")
+    raise InputError(
+        f"{folder} holds no {SUMMARY}. Give the folder of one run; in a sweep, that is one of its "
+        "subfolders."
+    )
+
+
+def _read_json(path: Path, keys: Sequence[str]) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
         check_format(path, content["format"])
-        for key in ("config", "error" if path.name == FAILURE else "seeds"):
-            content[key]
+        whole = all(key in content for key in keys) and content.get("seeds") != []
+        if whole and all(key in seed for seed in content.get("seeds", []) for key in _SEED_KEYS):
+            return content
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, RecursionError):
-        raise InputError(_damaged(path)) from None
-    return content
+        pass
+    raise InputError(_damaged(path))
 
 
 def check_format(path: Path, version: int) -> None:

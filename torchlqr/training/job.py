@@ -11,8 +11,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
-from torchlqr.errors import InputError, explain, show_notes
+from torchlqr.errors import InputError, command, explain, show_notes
 from torchlqr.settings import build
 from torchlqr.training import sweeps
 from torchlqr.training.config import OPERATIONAL, RunConfig, conflict, flatten
@@ -23,39 +24,50 @@ log = logging.getLogger(__name__)
 
 def hydra_job(config: DictConfig) -> float:
     """Hydra's task. It returns the objective that a sweeper minimises."""
-    show_notes()  # a launcher may have started a new process
-    hydra = HydraConfig.get()
-    folder = Path(hydra.runtime.output_dir)
-    in_sweep = hydra.mode == RunMode.MULTIRUN
-    values: Any = {}
+    folder = Path(HydraConfig.get().runtime.output_dir)
     try:
-        values = OmegaConf.to_container(config, resolve=True)
-        stored = values.pop("resume")
-        if stored is not None:
-            summary = resume(Path(str(stored)), hydra.overrides.task, progress=not in_sweep)
-        else:
-            # A sweep's job that finds its own checkpoint was pre-empted or launched again.
-            summary = run(values, folder, resume=in_sweep, progress=not in_sweep)
-    except Exception as error:
-        if not in_sweep:
-            raise
-        expected = isinstance(error, InputError | OSError | MemoryError)
-        log.error(f"{folder.name}: failed. {explain(error)}", exc_info=not expected)
-        return sweeps.record_failure(folder, values, explain(error))
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            return _sweep_job(config, folder)
+        with command():  # Hydra would put a line of its own before the message
+            summary = _start(config, folder, in_sweep=False)
+        finish(summary, folder if config.resume is None else None)
+        return summary["objective"]
     finally:
         with contextlib.suppress(OSError):
             folder.rmdir()  # only if it is empty
 
-    if in_sweep:
-        log.info(" ".join([f"{folder.name}: {sweeps.outcome(summary)}.", *remarks(summary)]))
-    else:
-        finish(summary, folder if stored is None else None)
+
+def _sweep_job(config: DictConfig, folder: Path) -> float:
+    """A failure is recorded and goes no further, so that the other jobs run."""
+    show_notes()  # a launcher may have started a new process
+    try:
+        summary = _start(config, folder, in_sweep=True)
+    except Exception as error:
+        expected = isinstance(error, InputError | OSError | MemoryError)
+        log.error(f"{folder.name}: failed. {explain(error)}", exc_info=not expected)
+        return sweeps.record_failure(folder, OmegaConf.to_container(config), explain(error))
+    log.info(" ".join([f"{folder.name}: {sweeps.outcome(summary)}.", *remarks(summary)]))
     return summary["objective"]
+
+
+def _start(config: DictConfig, folder: Path, in_sweep: bool) -> dict[str, Any]:
+    try:
+        values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"The value of {error.full_key} cannot be read: {reason}.") from None
+    stored = values.pop("resume")
+    if stored is not None:
+        return resume(Path(str(stored)), HydraConfig.get().overrides.task, progress=not in_sweep)
+    # A sweep's job that finds its own checkpoint was pre-empted, or launched again.
+    return run(values, folder, resume=in_sweep, progress=not in_sweep)
 
 
 def run(values: dict[str, Any], folder: Path, *, resume: bool, progress: bool) -> dict[str, Any]:
     """Train with the settings `values` into `folder`, and return the summary."""
     config = build(RunConfig, values)
+    if config.plant.get("kind") == "data" and config.plant.get("path"):  # resume reads it again
+        config.plant["path"] = str(Path(str(config.plant["path"])).expanduser().absolute())
 
     from torchlqr.training.loop import train
     from torchlqr.training.session import Session
@@ -78,7 +90,7 @@ def resume(folder: Path, overrides: Sequence[str], *, progress: bool) -> dict[st
         if key in OPERATIONAL:
             values[key] = wanted
         elif key == "plant.path" and values["plant"]["kind"] == "data":  # the log has moved
-            values["plant"]["path"] = wanted
+            values["plant"]["path"] = str(Path(str(wanted)).expanduser().absolute())
         elif key == "resume" or key.startswith("hydra"):
             continue
         elif key not in found:

@@ -1,7 +1,7 @@
 """What is to be learned: a known plant, an outside simulator or a log, with a starting gain."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +9,10 @@ import torch
 
 from torchlqr.envs.base import Env
 from torchlqr.envs.linear import LinearEnv
+from torchlqr.envs.recorded import Dataset
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
-from torchlqr.plants.plant import Plant, as_plant
-from torchlqr.settings import build
+from torchlqr.plants.plant import Plant
 from torchlqr.training.config import RunConfig
 
 _MATRICES = ("A", "B", "Q", "R", "N", "D0", "K0")
@@ -38,6 +38,9 @@ class Problem:
         return self.source if isinstance(self.source, Plant) else None
 
     def budget(self, samples: int | None) -> int:
+        if isinstance(self.source, Dataset):
+            rows = len(self.source.recording.z)
+            return min(rows, samples or rows)
         if samples is None:
             raise InputError("samples=null stands for a whole log. Here, give a number of samples.")
         return samples

@@ -9,9 +9,10 @@ import torch
 
 from torchlqr import settings
 from torchlqr.algorithms.base import Learner
-from torchlqr.algorithms.first_gain import FirstGain
-from torchlqr.envs.base import CAPABILITIES, Env
+from torchlqr.algorithms.first_gain import FirstGain, first_gain_from_log
+from torchlqr.envs.base import CAPABILITIES
 from torchlqr.envs.linear import LinearEnv
+from torchlqr.envs.recorded import RecordedEnv
 from torchlqr.errors import InputError
 from torchlqr.kernels.launch import Launcher
 from torchlqr.state import Stateful
@@ -32,28 +33,26 @@ class Session(Stateful):
         self.algo = str(config.algo.get("name") or method.__name__)
 
         self.sampler = self._choose_sampler(method)
-        self._check_needs(method.needs(method_settings))
         device = _device(config.device)
         self.engine = self._choose_engine(method, device)
         self.env = problem.make_env(config, device, self.sampler)
+        self._check_needs(method.needs(method_settings))
         launch = None
         if self.engine == "fused" and isinstance(self.env, LinearEnv):
             launch = Launcher(self.env, config.thread_count)
 
         budget = problem.budget(config.samples)
         self.search = None
-        if problem.K0 is None:
+        if problem.K0 is None and not isinstance(self.env, RecordedEnv):
             self.search = FirstGain(self.env, None, FirstGain.share(self.env, budget), launch)
         self.offset = self.search.budget if self.search else 0  # samples before the learner's
         self.learner = method(self.env, method_settings, budget - self.offset, launch)
-        if self.learner.step_samples() > self.learner.budget:
-            raise InputError(
-                f"One step of algo={self.algo} takes {self.learner.step_samples():,} samples, more "
-                f"than the {self.learner.budget:,} it has. Raise samples."
-            )
+        self.learner.require_budget(self.learner.step_samples())
         self.K0 = self.env.zeros(self.env.num_inputs, self.env.num_states)
         if problem.K0 is not None:
             self._start(self.K0 + self.env.tensor(problem.K0))
+        elif isinstance(self.env, RecordedEnv):
+            self._start(first_gain_from_log(self.env, budget))
         self.train_seconds = 0.0
 
     @property
@@ -105,11 +104,10 @@ class Session(Stateful):
         return possible[0] if self.config.sampler == "auto" else self.config.sampler
 
     def _check_needs(self, needs: set[str]) -> None:
-        kind: type[Env] = self.problem.env_type
-        for need in sorted(needs - kind.offers):
+        for need in sorted(needs - self.env.offers):
             raise InputError(
-                f"algo={self.algo} needs {CAPABILITIES.get(need, need)}, which {kind.kind} does "
-                "not offer. algo=certainty_equivalence works with every source of samples."
+                f"algo={self.algo} needs {CAPABILITIES.get(need, need)}, which {self.env.kind} "
+                "does not offer. algo=certainty_equivalence works with every source of samples."
             )
 
     def _choose_engine(self, method: type[Learner], device: torch.device) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchlqr import __version__
+from torchlqr.training import evidence
 from torchlqr.training.formats import COLUMNS, FORMAT, WORST_OBJECTIVE, strict
 from torchlqr.training.metrics import Curves, measure
 from torchlqr.training.session import Session
@@ -20,6 +21,7 @@ def summarise(session: Session, curves: Curves, *, finished: bool) -> dict[str, 
         "format": FORMAT,
         "torchlqr": __version__,
         "plant": session.problem.name,
+        "plant_digest": session.problem.digest,
         "algo": session.algo,
         "engine": session.engine,
         "sampler": session.sampler,
@@ -43,7 +45,9 @@ def _seeds(session: Session, curves: Curves, finished: bool) -> list[dict[str, A
     alive, used = learner.alive.tolist(), learner.samples_alive.tolist()
     offset = session.offset if learner is session.learner else 0
     final, history = measure(plant, gains), curves.values()
-    proof = [None] * len(gains)
+    proof: list[Any] = (
+        evidence.gather(session) if finished and plant is None else [None] * len(gains)
+    )
     seeds = []
     for i, seed in enumerate(session.config.seeds):
         record = {

@@ -14,12 +14,12 @@ from omegaconf import DictConfig, OmegaConf
 from torchlqr.errors import InputError
 from torchlqr.training.console import aligned
 from torchlqr.training.formats import (
-    CHECKPOINT,
     FAILURE,
     FORMAT,
     SUMMARY,
     WORST_OBJECTIVE,
-    read_json,
+    read_summary,
+    run_folders,
     write_json,
 )
 
@@ -35,7 +35,7 @@ def folder_name(overrides: str) -> str:
 OmegaConf.register_new_resolver("folder_name", lambda text: folder_name(str(text)), replace=True)
 
 
-def record_failure(folder: Path, config: dict[str, Any], reason: str) -> float:
+def record_failure(folder: Path, config: Any, reason: str) -> float:
     """Leave the reason in the job's folder, and return the objective of a failed job."""
     with contextlib.suppress(OSError):  # a full disk may be the reason
         write_json(folder / FAILURE, {"format": FORMAT, "error": reason, "config": config})
@@ -62,14 +62,13 @@ class SweepCallback(Callback):
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         """List the jobs, and fail unless a seed finished. Hydra itself drops their results."""
         root = Path(config.hydra.sweep.dir)
-        names = (SUMMARY, FAILURE, CHECKPOINT)
-        folders = {path.parent for name in names for path in root.rglob(name)}
+        folders = run_folders(root)
         rows, reasons, finished = [["job", "seeds", "objective"]], [], False
-        for folder in sorted(folders, key=lambda each: each.name.partition("_")[0].zfill(9)):
+        for folder in folders:
             try:
-                if (folder / FAILURE).exists():
-                    raise InputError(read_json(folder / FAILURE)["error"])
-                summary = read_json(folder / SUMMARY)
+                if folder.joinpath(FAILURE).exists() and folder.joinpath(SUMMARY).exists():
+                    raise InputError("The job failed, and left the earlier result there as it was.")
+                summary = read_summary(folder)
             except (InputError, OSError) as error:
                 rows.append([folder.name, "failed", "-"])
                 reasons.append(f"{folder.name}: {error}")

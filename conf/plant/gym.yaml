@@ -1,0 +1,12 @@
+# @package _global_
+# A Gymnasium environment with Box spaces. The cost is minus the reward, unless Q or R is given.
+defaults:
+  - override /algo: certainty_equivalence
+
+samples: 20_000
+plant:
+  name: gym
+  kind: gym
+  id: null # as for gymnasium.make; module:ID imports the module first
+  kwargs: {} # add one as +plant.kwargs.NAME=VALUE
+  max_exploration: null # limit on self-scaled exploration; null is an eighth of the action range

@@ -1,0 +1,87 @@
+"""Certainty equivalence: estimate the plant and its weights, then act as if they were exact."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlqr.algorithms.blocks import BlockLearner
+from torchlqr.algorithms.identify import (
+    Dynamics,
+    LeastSquares,
+    definite,
+    louder,
+    lqr_gain,
+    where_finite,
+)
+from torchlqr.settings import Positive
+
+RUNAWAY = 1e6  # a sample this many times the usual size ends the episode and is not used
+
+
+class CertaintyEquivalence(BlockLearner):
+    """Least squares and the Riccati equation, in epochs under the latest gain.
+
+    The weights are fitted to the observed costs. Only a log that comes with Q and R offers the
+    "weights" capability, because a two-level test signal cannot reveal R.
+    """
+
+    @dataclass(frozen=True)
+    class Settings:
+        """Documented in conf/algo/certainty_equivalence.yaml."""
+
+        sigma: Positive | None
+
+    divergence_advice = "Raise samples, or give a stabilising plant.K0."
+
+    def setup(self) -> None:
+        env, d = self.env, self.env.num_states + self.env.num_inputs
+        self.dynamics = Dynamics(env)
+        self.exploration = env.zeros(env.num_inputs) + (self.settings.sigma or 1.0)
+        if self.settings.sigma is None:
+            self.exploration = env.limit_exploration(self.exploration)
+        self.W = env.zeros(d, d, dtype=torch.float64)
+        self.first_block, self.cost_samples = 10 * d, 0
+        if "weights" in env.offers:
+            self.W += env.weights()
+            return
+        self._quadratic = self.new_critic(torch.float64)
+        terms = d * (d + 1) // 2 + d + 1
+        self.require_budget(terms + d)
+        self.require_memory(12 * terms**2 + 4 * terms * env.largest_block)
+        self.costs = LeastSquares(env, terms, 1)
+        self.first_block = max(self.first_block, 3 * terms // 2)
+        # Costs are nearly free of noise, and a row takes terms^2 work: a large plant uses few.
+        self.cost_samples = max(10**8 // terms**2, 1)
+
+    def step_samples(self) -> int:
+        return self.growing_block(10 if self.samples else self.first_block, self.budget)
+
+    def step(self) -> None:
+        steps = self.step_samples()
+        z, cost, x_next, _ = self.collect(self.actor.K, self.exploration, steps)
+        keep = self.usable(z, x_next) & cost.isfinite()
+        self.env.restart(~keep[:, -1])
+        self.dynamics.add(z, x_next, keep)
+        if self.samples < self.cost_samples:
+            self.costs.add(torch.cat([self._quadratic.features(z), z], -1), cost[..., None], keep)
+            omega = self.costs.solve()[0][:, 0, : self._quadratic.weight.shape[1]]
+            self.W = self._quadratic.smat(omega)
+        if self.time_to_fit(steps):
+            self.design()
+
+    def usable(self, z: Tensor, x_next: Tensor) -> Tensor:
+        """Which samples, (seeds, steps), come before a bad gain let the state run away."""
+        sizes = torch.linalg.vector_norm(torch.cat([z, x_next], -1), dim=-1)
+        if "interaction" not in self.env.offers:
+            return sizes.isfinite()
+        usual = self.dynamics.scales().amax(1, keepdim=True) if self.samples else sizes[:, :1]
+        return sizes <= RUNAWAY * usual
+
+    def design(self) -> None:
+        A, B, noise = self.dynamics.model()
+        scales = self.dynamics.scales()[:, :-1]
+        K = lqr_gain(A, B, definite(self.W, scales), scales)
+        self.set_gain(where_finite(K, self.actor.K))
+        if self.settings.sigma is None:
+            self.exploration = self.env.limit_exploration(louder(self.exploration, B, noise))

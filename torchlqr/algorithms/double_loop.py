@@ -1,0 +1,97 @@
+"""Algorithm 3 of the paper: the double-loop natural actor-critic of Yang et al. (2019)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from torchlqr.algorithms.base import Learner
+from torchlqr.algorithms.projection import binding_notes, project
+from torchlqr.kernels.double_loop import Constants, double_loop
+from torchlqr.kernels.launch import Launcher
+from torchlqr.modules import Critic
+from torchlqr.settings import Count, NonNegative, Positive
+
+
+class DoubleLoop(Learner):
+    """A gradient-TD critic in the inner loop, then one natural gradient step of the actor.
+
+    The primal variable v = [v1, v2] and the dual w = [w1, w2] each hold a scalar, for the average
+    cost, and then a vector over the features.
+    """
+
+    @dataclass(frozen=True)
+    class Settings:
+        """Documented in conf/algo/double_loop.yaml."""
+
+        inner_steps: Count | None
+        updates: Count
+        actor_step: NonNegative
+        critic_step: Positive
+        sigma: Positive
+        carry_critic: bool
+        primal_radius: Positive
+        dual_radius: Positive
+
+    divergence_advice = "Raise algo.inner_steps, or lower algo.actor_step or algo.critic_step."
+    critic: Critic
+
+    def setup(self) -> None:
+        env, s = self.env, self.settings
+        self.sigma = s.sigma
+        self.inner_steps = self.steps_left = max(s.inner_steps or self.budget // s.updates, 2)
+        self.require_budget(self.inner_steps, "algo.inner_steps")
+        self.critic, self.eta = self.new_critic(), env.zeros()  # the last inner loop's estimates
+        features = self.critic.weight.shape[1]
+        self.v, self.w, self.v_sum = (env.zeros(1 + features) for _ in range(3))
+        self.alpha_sum = env.zeros()
+        self.phi, self.cost = env.zeros(features), env.zeros()  # of the sample before
+        self.bound = env.zeros(2, dtype=torch.bool)
+
+    def step(self) -> None:
+        """One inner step. Every right-hand side reads the values of step t - 1."""
+        s, t = self.settings, self.inner_steps - self.steps_left
+        z, cost_next, _, first = self.env.sample(self.actor.K, self.sigma)
+        phi, phi_next, cost = self.phi, self.critic.features(z), self.cost
+        self.phi, self.cost = phi_next, cost_next
+        if t == 0:
+            return  # the sample before came from the last policy
+        alpha = (s.critic_step / math.sqrt(1 + t) * (~first).to(z.dtype))[:, None]
+        (v1, v2), (w1, w2) = self.v.tensor_split([1], 1), self.w.tensor_split([1], 1)
+
+        surplus = v1 - cost[:, None]
+        delta = surplus + ((phi - phi_next) * v2).sum(1, keepdim=True)
+        dual = (phi * w2).sum(1, keepdim=True)
+        self.v -= alpha * torch.cat([w1 + dual, (phi - phi_next) * dual], 1)
+        self.w += alpha * (torch.cat([surplus, delta * phi], 1) - self.w)
+        project(self.v, s.primal_radius, self.bound[:, :1])
+        project(self.w, s.dual_radius, self.bound[:, 1:])
+        self.v_sum += alpha * self.v
+        self.alpha_sum += alpha[:, 0]
+
+    def end_period(self) -> int:
+        """The policy update, from the weighted average of the inner loop's critics."""
+        average = self.v_sum / self.alpha_sum[:, None]
+        self.eta = average[:, 0].clone()
+        self.critic.weight.copy_(average[:, 1:])
+        K = self.actor.K
+        self.set_gain(K - self.settings.actor_step * self.critic.natural_gradient(K))
+        self.v.copy_(average) if self.settings.carry_critic else self.v.zero_()
+        for total in (self.w, self.v_sum, self.alpha_sum):
+            total.zero_()
+        return self.inner_steps
+
+    def fused_steps(self, launch: Launcher, steps: int) -> None:
+        s = self.settings
+        constants = Constants(s.critic_step, s.sigma, s.primal_radius, s.dual_radius)
+        t = self.inner_steps - self.steps_left
+        state = self.v, self.w, self.v_sum, self.alpha_sum, self.phi, self.cost, self.bound
+        launch(double_loop, steps, constants, t, self.actor.K, *state, self.alive)
+        self.env.noise.position += steps * launch.size.d
+
+    def notes(self) -> list[str]:
+        notes = binding_notes(self, self.bound[:, :1], ("primal_radius",))
+        if self.bound[:, 1].any():
+            radius = self.settings.dual_radius
+            notes.append(f"The projection onto algo.dual_radius={radius:g} damped the dual steps.")
+        return notes

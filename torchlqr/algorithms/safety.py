@@ -1,0 +1,74 @@
+"""Sees in the observed costs that a gain is unstable, and falls back to the last good one."""
+
+import torch
+from torch import Tensor
+
+from torchlqr.kernels.preconditioned import ESCALATION, SafetyArrays
+from torchlqr.state import Stateful
+
+ALARM = 100.0  # times the usual cost; a stable Gaussian loop exceeds that with probability 1e-22
+GOOD = 3.0  # times the usual cost, for the mean over a period
+CREEP = 1.25
+
+
+class Safety(Stateful):
+    """Guards a gain K, and the critic's `omega` and `eta`, all of which it changes in place.
+
+    After an alarm the seed rests, without learning, until a period's cost is usual again. If the
+    cost instead keeps rising, the next alarm falls back to K0.
+    """
+
+    def __init__(self, K: Tensor, omega: Tensor, eta: Tensor) -> None:
+        self._K, self._omega, self._eta = K, omega, eta
+        self.K0, self.good_K, self.trial_K = (torch.zeros_like(K) for _ in range(3))
+        self.good_omega, self.good_eta = torch.zeros_like(omega), torch.zeros_like(eta)
+        self.usual = torch.zeros_like(eta)  # the mean cost of recent good periods
+        self.limit = torch.full_like(eta, torch.inf)  # a cost above it raises the alarm
+        self.caution = torch.ones_like(eta)  # multiplies the actor's step
+        self.resting = torch.zeros_like(eta, dtype=torch.bool)
+        self.fallbacks = torch.zeros_like(eta, dtype=torch.int64)
+
+    def start(self, K0: Tensor) -> None:
+        for gain in (self.K0, self.good_K, self.trial_K):
+            gain.copy_(K0)
+
+    def watch(self, cost: Tensor) -> Tensor:
+        """Check one sample's cost, and return which seeds rest."""
+        alarm = cost > self.limit
+        _choose(alarm, self.good_K, self._K)
+        _choose(alarm, self.K0, self.good_K)
+        _choose(alarm, ESCALATION * self.limit, self.limit)
+        return self.resting.logical_or_(alarm)
+
+    def review(self, mean_cost: Tensor, armed: bool) -> Tensor:
+        """Close a period, and return for which seeds it was a good one."""
+        if not armed:
+            self.usual.lerp_(mean_cost, 0.5)
+        usual = mean_cost <= GOOD * self.usual
+        good = usual & ~self.resting
+        recovered = usual & self.resting
+        _choose(recovered, self.good_omega, self._omega)
+        _choose(recovered, self.good_eta, self._eta)
+        _choose(recovered, self.caution / 2, self.caution)
+        self.fallbacks += recovered
+
+        # A gain counts as good once the whole period that it began has gone well.
+        _choose(good, self.trial_K, self.good_K)
+        _choose(good, self._omega, self.good_omega)
+        _choose(good, self._eta, self.good_eta)
+        # Creeping up, the usual cost accepts a gain that is costlier than the last but stable.
+        self.usual = torch.where(usual, self.usual.lerp(mean_cost, 0.1), CREEP * self.usual)
+        self.trial_K.copy_(self._K)
+        self.resting &= ~usual
+        if armed:
+            _choose(~self.resting, ALARM * self.usual, self.limit)
+        return good
+
+    def arrays(self) -> SafetyArrays:
+        tensors = self.K0, self.good_K, self.limit, self.resting
+        return SafetyArrays(*(tensor.numpy() for tensor in tensors))
+
+
+def _choose(which: Tensor, new: Tensor, target: Tensor) -> None:
+    """Copy `new` into `target` for the seeds marked in `which`."""
+    torch.where(which.view(-1, *[1] * (target.ndim - 1)), new, target, out=target)
