@@ -61,15 +61,15 @@ class Preconditioned(Learner):
         z, cost, x_next, _ = self.env.sample(K, self.exploration)
         learning = ~self.safety.watch(cost)
         self.moment.addcmul_(x_next[:, None], x_next[..., None])
-        self.cost_sum += cost
+        self.cost_sum.add_(cost)
 
         z_next = torch.cat([x_next, self.policy(x_next)], -1)  # without exploration
         slope = matvec(critic.smat(omega), z_next)
         delta = cost - self.eta + (z_next * slope).sum(1) - (critic.features(z) * omega).sum(1)
         p = matvec(self.S, z)
-        move = learning * self.beta * delta / (1 + self.beta * (p * z).sum(1) ** 2)
+        move = self.beta * delta * learning / (1 + self.beta * (p * z).sum(1) ** 2)
         self.eta.add_(move)
-        omega += move[:, None] * (critic.features(p) - critic.svec(self.S))
+        omega.addcmul_(move[:, None], critic.features(p) - critic.svec(self.S))
 
         # One sample of the Gauss-Newton direction. It counts as at most one exploration deviation.
         v, q = matvec(self.H, slope[:, n:]), matvec(self.S_x, x_next)

@@ -19,6 +19,7 @@ TITLE_ROWS = 200  # the header must come within this many lines
 _CHUNK = 20_000  # rows that are converted at once
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "-nan", "null", "none", "missing", "<na>"}
+_SPREADSHEET_ERROR = re.compile(r"#(N/?[AVD]|NB|[A-ZÀ-Ü/0]+[!?]|#+)")  # #N/A, #DIV/0!, #WERT!
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+")  # 1,234 or 1.234: a decimal or thousands
 
 
@@ -84,7 +85,7 @@ class Table:
                 if usual and cells[first][-1:].isdigit() and cells[first] != self.header[first]:
                     yield line, cells  # most rows take this quick way
                     continue
-                if not any(map(str.strip, cells)) or cells[0].lstrip().startswith("#"):
+                if not any(map(str.strip, cells)) or _is_comment(cells[0]):
                     continue
                 if any(map(str.strip, cells[width:])):
                     raise InputError(
@@ -103,6 +104,11 @@ class Table:
                 f"{self.path} cannot be read near line {self.start + reader.line_num}: {error}. "
                 "Check for a quote that is not closed."
             ) from None
+
+
+def _is_comment(first_cell: str) -> bool:
+    text = first_cell.strip()
+    return text.startswith("#") and not _SPREADSHEET_ERROR.fullmatch(text)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -149,7 +155,7 @@ class _Marks:
 
     def _number(self, cell: str, line: int, column: str) -> float:
         text = cell.strip().removeprefix("'")
-        if text.casefold() in _MISSING or text.startswith("#"):  # such as #N/A and #DIV/0!
+        if text.casefold() in _MISSING or _SPREADSHEET_ERROR.fullmatch(text):
             return np.nan
         digits = re.sub(r"(?<=\d)[ '’](?=\d{3}(\D|$))", "", text)  # noqa: RUF001
         if self.chosen:

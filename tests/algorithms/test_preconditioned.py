@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import column, plant, session
+from torchlqr import Plant, learn
+from torchlqr.oracle import Policy
+
+
+@pytest.mark.parametrize(
+    "name", ["ex1", "laplacian", "large_transient", "boeing747", "inverted_pendulum"]
+)
+def test_defaults_solve_the_hard_plants(name):
+    assert column(learn(plant(name), "preconditioned", 1e6, num_seeds=2), "cost_gap").max() < 0.01
+
+
+def test_example_2_from_few_samples():
+    assert np.median(column(learn(plant(), "preconditioned", 1e5, num_seeds=10), "cost_gap")) < 3e-4
+
+
+@pytest.mark.parametrize(
+    ("x", "u", "cost"),
+    [
+        (100, 1, 1),
+        (0.01, 1, 1),
+        (1, 100, 1),
+        (1, 0.01, 1),
+        (1, 1, 100),
+        ([100, 1, 0.01, 1], [1, 100, 0.01], 0.01),
+    ],
+)
+def test_units_do_not_matter(x, u, cost):
+    base, X, U = plant(), np.eye(4) * x, np.eye(3) * u
+    Xi, Ui = np.linalg.inv(X), np.linalg.inv(U)
+    weights = cost * Xi @ base.Q @ Xi, cost * Ui @ base.R @ Ui
+    scaled = Plant(X @ base.A @ Xi, X @ base.B @ Ui, *weights, D0=X @ X, K0=0)
+    K = learn(scaled, "preconditioned", 2e5).K
+    np.testing.assert_allclose(Ui @ K @ X, learn(base, "preconditioned", 2e5).K, atol=5e-3)
+
+
+def test_it_falls_back_from_an_unstable_gain_alike_on_both_engines():
+    known, runs = plant("ex1"), []
+    for engine in ("fused", "torch"):
+        run = session(known, "preconditioned", {"warm_up": 10}, engine=engine, num_seeds=2)
+        run.advance(2000)
+        run.learner.policy.K[0] = 3 * torch.eye(2)
+        run.advance(3000)
+        runs.append(run)
+        assert run.learner.safety.fallbacks.tolist() == [1, 0]
+        assert run.learner.safety.caution.tolist() == [0.5, 1]
+    np.testing.assert_allclose(*(run.learner.policy.K for run in runs), atol=1e-9)
+    runs[0].advance(100_000)
+    costs = Policy(known, runs[0].learner.actor.K).J
+    assert costs.max() < 1.001 * Policy(known, known.optimum[0]).J
+    assert "fell back" in runs[0].learner.notes()[0]
+
+
+def test_it_recovers_from_an_actor_step_that_is_far_too_large():
+    result = learn(
+        plant("large_transient"), "preconditioned", 3e5, num_seeds=6, settings={"actor_ratio": 20}
+    )
+    assert "fell back" in result.summary["notes"][0]
+    assert column(result, "cost_gap").max() < 0.01
+
+
+def test_a_run_that_ends_in_the_warm_up_says_so():
+    assert "warm-up" in learn(plant(), "preconditioned", 1000).summary["notes"][0]

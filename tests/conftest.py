@@ -1,0 +1,40 @@
+import importlib
+import logging
+import sys
+from typing import NamedTuple
+
+import pytest
+import torch
+
+torch.set_num_threads(1)
+
+
+class Outcome(NamedTuple):
+    failed: bool
+    out: str
+    err: str
+
+
+@pytest.fixture(autouse=True)
+def _own_folder_and_plain_logging(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    logger = logging.getLogger("torchlqr")
+    logger.handlers, logger.propagate = [], True
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """Runs a command in this process. An exception that would be a traceback fails the test."""
+
+    def run(module, *arguments):
+        monkeypatch.setattr(sys, "argv", [module, *map(str, arguments)])
+        code = None
+        try:
+            importlib.import_module(f"torchlqr.{module}").main()
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        return Outcome(bool(code), out, err + (code if isinstance(code, str) else ""))
+
+    return run
