@@ -11,7 +11,9 @@ CRITIC_STEP = 0.01  # the paper's
 def experiments(quick: bool) -> dict[str, list[str]]:
     """Each run's folder, and its arguments for the trainer."""
     horizons = (2e6, 4e6) if quick else (2e6, 4e6, 8e6, 16e6)
-    ratios = (0.05, 5, 500) if quick else (0.005, 0.015, 0.05, 0.15, 1.5, 5, 15, 50, 150, 500)
+    ratios = (
+        (0.05, 5, 50, 50_000) if quick else (0.005, 0.05, 0.15, 1.5, 5, 15, 50, 500, 5000, 50_000)
+    )
     runs: dict[str, list[str]] = {}
     for example, zeroth_order_budget in (("ex1", 2e7), ("ex2", 1e8)):
         zeroth_order, double_loop = ["algo=zeroth_order"], ["algo=double_loop"]
@@ -23,7 +25,7 @@ def experiments(quick: bool) -> dict[str, list[str]]:
             "compare/{}/single_timescale": [],
             "compare/{}/zeroth_order": zeroth_order,
             "compare/{}/double_loop": double_loop,
-            "compare/{}/double_loop_reset": [*double_loop, "algo.carry_critic=false"],
+            "compare/{}/double_loop_reset": [*double_loop, "algo.carry_critic=none"],
         }
         plan |= {f"rate/{{}}/{T:.0f}": [f"samples={T}"] for T in horizons}
         plan |= {f"ratio/{{}}/{r}": [f"algo.actor_step={r * CRITIC_STEP:g}"] for r in ratios}

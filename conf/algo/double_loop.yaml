@@ -7,6 +7,8 @@ updates: 20
 actor_step: 0.05 # eta
 critic_step: 0.01 # inner step t has the size critic_step / sqrt(1 + t)
 sigma: 0.2 # deviation of the exploration noise
-carry_critic: true # an inner loop starts from the last one's average; false starts it from zero
+# Where an inner loop starts. last: where the one before ended, primal and dual. average: from that
+# one's averaged critic. none: from zero.
+carry_critic: last
 primal_radius: 1.0e+6 # of the projection of the critic; the run says so if it binds
-dual_radius: 20.0 # the dual variable's target is zero, so this projection only damps it
+dual_radius: 10.0 # the dual variable's target is zero, so this projection only damps it

@@ -17,7 +17,8 @@ VARIANTS = [(name, {}, "auto") for name in WITH_KERNEL] + [
     ("single_timescale", {}, "burn_in"),
     ("single_timescale", {}, "trajectory"),
     ("single_timescale", {"critic_radius": 2, "cost_radius": 5}, "trajectory"),
-    ("double_loop", {"carry_critic": False, "primal_radius": 1, "dual_radius": 3}, "auto"),
+    ("double_loop", {"carry_critic": "none", "primal_radius": 1, "dual_radius": 3}, "auto"),
+    ("double_loop", {"carry_critic": "average"}, "auto"),
     ("zeroth_order", {"estimator": "one_point", "actor_step": 1e-5, "natural": False}, "auto"),
     ("zeroth_order", {"estimator": "two_point", "process_noise": True}, "auto"),
 ]

@@ -88,7 +88,9 @@ def test_diverged_seeds_stop_and_the_others_go_on(sampler):
     )
     assert {seed["status"] for seed in fused.summary["seeds"]} == {"ok", "diverged"}
     for seed, twin in zip(fused.summary["seeds"], plain.summary["seeds"], strict=True):
-        assert (seed["status"], seed["samples"]) == (twin["status"], twin["samples"])
+        assert seed["status"] == twin["status"]
+        # Along a trajectory the stop is an overflow, whose step depends on the order of a product.
+        assert abs(seed["samples"] - twin["samples"]) <= (2 if sampler == "trajectory" else 0)
         assert np.isfinite(seed["K"]).all()
         if seed["status"] == "diverged":
             assert "Lower algo.critic_step" in seed["message"]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 
@@ -29,7 +30,7 @@ class DoubleLoop(Learner):
         actor_step: NonNegative
         critic_step: Positive
         sigma: Positive
-        carry_critic: bool
+        carry_critic: Literal["last", "average", "none"]
         primal_radius: Positive
         dual_radius: Positive
 
@@ -76,9 +77,13 @@ class DoubleLoop(Learner):
         self.critic.weight.copy_(average[:, 1:])
         K = self.actor.K
         self.set_gain(K - self.settings.actor_step * self.critic.natural_gradient(K))
-        self.v.copy_(average) if self.settings.carry_critic else self.v.zero_()
-        for total in (self.w, self.v_sum, self.alpha_sum):
-            total.zero_()
+        if self.settings.carry_critic != "last":
+            self.v = (
+                average if self.settings.carry_critic == "average" else torch.zeros_like(self.v)
+            )
+            self.w.zero_()
+        self.v_sum.zero_()
+        self.alpha_sum.zero_()
         return self.inner_steps
 
     def fused_steps(self, launch: Launcher, steps: int) -> None:

@@ -40,6 +40,7 @@ styled = functools.partial(
         "axes.grid": True,
         "axes.spines.top": False,
         "axes.spines.right": False,
+        "figure.constrained_layout.wspace": 0.06,
         "grid.color": "0.9",
         "grid.linewidth": 0.5,
         "lines.linewidth": 1.4,

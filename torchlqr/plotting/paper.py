@@ -124,7 +124,9 @@ def _ratio(series: Sequence[list[Group]], paper: Group, stem: Path) -> None:
     for groups, panel in zip(series, axes, strict=True):
         ratios = np.array([_step_ratio(group) for group in groups])
         errors = np.array([group.finals("gain_error") for group in groups]).T
-        figures.band(panel, ratios, np.where(np.isinf(errors), np.nan, errors), **mean)
+        failures = np.isinf(errors)
+        hidden = failures | (failures.mean(0) > 0.5)  # a few survivors would flatter the mean
+        figures.band(panel, ratios, np.where(hidden, np.nan, errors), **mean)
         panel.axvline(_step_ratio(paper), **_GUIDE)
         top = panel.get_xaxis_transform()
         for ratio, group in zip(ratios, groups, strict=True):
@@ -134,7 +136,7 @@ def _ratio(series: Sequence[list[Group]], paper: Group, stem: Path) -> None:
                 panel.text(ratio, 0.86, str(count), transform=top, **look)
         panel.set_xlim(ratios[0] / 1.6, ratios[-1] * 1.6)
     labels = (
-        "mean of the other seeds",
+        "mean, where most seeds converged",
         f"seeds that diverged, of {len(paper.seeds)}",
         "the paper's ratio",
     )
