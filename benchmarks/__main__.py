@@ -1,12 +1,11 @@
 """Prints every ratio of docs/performance.md: `python -m benchmarks [SECTION ...]`.
 
-The two sides of a ratio run in turns, and the median of each side counts.
+The two sides of a ratio run in turns, and the best time of each counts: a shared machine only adds.
 """
 
 import functools
 import itertools
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -46,7 +45,7 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> floa
 
 def in_turns(*sides: Callable[[], float], rounds: int = 5) -> list[float]:
     results = [[side() for side in sides] for _ in range(rounds)]
-    return [statistics.median(each) for each in zip(*results, strict=True)]
+    return [min(each) for each in zip(*results, strict=True)]
 
 
 def training_seconds(*overrides: str) -> float:
@@ -90,6 +89,7 @@ def fused() -> Iterator[Row]:
         lambda: training_seconds("threads=1") / STEPS,
         lambda: training_seconds("threads=1", "sampler=trajectory") / STEPS,
         lambda: training_seconds("threads=2") / STEPS,
+        rounds=9,
     )
     yield "NumPy and SciPy loop / fused step", ns(loop), ns(stationary), loop / stationary
     for name, step, count in (("stationary", stationary, 14), ("trajectory", trajectory, 10)):
@@ -99,14 +99,13 @@ def fused() -> Iterator[Row]:
 
 
 def overhead() -> Iterator[Row]:
-    def everything() -> tuple[float, float]:
+    def everything() -> float:
         with tempfile.TemporaryDirectory() as folder:
-            run = session(MAIN_JOB)
-            return timed(train, run, Path(folder)), run.train_seconds
+            return timed(train, session(MAIN_JOB), Path(folder))
 
-    whole, training = sorted((everything() for _ in range(7)), key=lambda t: t[0] / t[1])[3]
-    what = "with measuring, logging and saving / training alone"
-    yield what, f"{whole:.3f} s", f"{training:.3f} s", whole / training
+    whole, bare = in_turns(everything, lambda: timed(session(MAIN_JOB).advance, 10**6), rounds=15)
+    what = "main job with measuring, logging and saving / one unbroken chunk"
+    yield what, f"{whole:.3f} s", f"{bare:.3f} s", whole / bare
 
 
 def start_up() -> Iterator[Row]:
@@ -117,6 +116,15 @@ def start_up() -> Iterator[Row]:
     )
     yield "whole main job / import torch", f"{job:.2f} s", f"{importing:.2f} s", job / importing
     yield "--help / import torch", f"{helping:.2f} s", f"{importing:.2f} s", helping / importing
+
+
+def multiplications(algo: str, n: int) -> float:
+    """In one trajectory step with n states and n / 2 inputs, without the terms linear in n."""
+    m, d = n / 2, 1.5 * n
+    simulator = m * n + n * d + n * n + d * d
+    if algo == "single_timescale":  # u', five passes over the features, and the actor's E
+        return simulator + m * n + 5 * d * d / 2 + m * m * n + 2 * m * n
+    return simulator + 2 * m * n + 5 * d * d / 2 + d * d + m * d + m * m + 2 * n * n
 
 
 def sizes() -> Iterator[Row]:
@@ -135,7 +143,8 @@ def sizes() -> Iterator[Row]:
     for algo in ("single_timescale", "preconditioned"):
         times = in_turns(*(functools.partial(step, algo, n) for n in (4, 40, 100)), rounds=3)
         for (n, small), (N, large) in itertools.pairwise(zip((4, 40, 100), times, strict=True)):
-            what = f"{algo} step, {N} / {n} states (size squared: {(N / n) ** 2:g})"
+            needed = multiplications(algo, N) / multiplications(algo, n)
+            what = f"{algo} step, {N} / {n} states (its arithmetic: {needed:.3g})"
             yield what, ns(large), ns(small), large / small
         for n in (8, 100):  # the largest specialised build, and the general one
             with tempfile.TemporaryDirectory() as cache:

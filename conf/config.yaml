@@ -29,7 +29,7 @@ engine: auto # torch or fused; auto takes fused where it can serve
 device: cpu # cpu, cuda, cuda:N or auto
 dtype: float64 # or float32
 threads: null # of the fused engine; null takes OMP_NUM_THREADS, or else all cores
-measurements: 200 # points on each curve
+measurements: 120 # points on each curve
 evaluation_samples: 5000 # steps that test each gain on a simulator, outside the budget
 checkpoint_seconds: 60
 resume: null # a run's folder, to go on with that run

@@ -1,10 +1,13 @@
-"""LQR problems with answers that others published. `atol` is for each entry."""
+"""LQR problems with answers that others published. A source is a repository and a file in it."""
 
 import numpy as np
 
 PUBLISHED = {
     "drake_double_integrator": {
-        "source": "RobotLocomotion/drake systems/controllers/test/linear_quadratic_regulator_test.cc",
+        "source": (
+            "RobotLocomotion/drake",
+            "systems/controllers/test/linear_quadratic_regulator_test.cc",
+        ),
         "A": [[1.0, 1.0], [0.0, 1.0]],
         "B": [[0.0], [1.0]],
         "Q": [[1.0, 0.0], [0.0, 1.0]],
@@ -14,7 +17,7 @@ PUBLISHED = {
         "atol": {"K": 1e-10, "P": 1e-10},
     },
     "julia_unstable": {
-        "source": "JuliaControl/ControlSystems.jl lib/ControlSystemsBase/test/test_linalg.jl",
+        "source": ("JuliaControl/ControlSystems.jl", "lib/ControlSystemsBase/test/test_linalg.jl"),
         "A": [[-3.0, 2.0], [1.0, 1.0]],
         "B": [[0.0], [1.0]],
         "Q": [[1.0, -1.0], [-1.0, 1.0]],
@@ -23,7 +26,10 @@ PUBLISHED = {
         "atol": {"P": 1e-08},
     },
     "wpilib_single_integrator_cross": {
-        "source": "wpilibsuite/allwpilib wpimath/src/test/native/cpp/controller/LinearQuadraticRegulatorTest.cpp",
+        "source": (
+            "wpilibsuite/allwpilib",
+            "wpimath/src/test/native/cpp/controller/LinearQuadraticRegulatorTest.cpp",
+        ),
         "A": [[0.0, 0.0], [0.0, 0.0]],
         "B": [[1.0, 0.0], [0.0, 1.0]],
         "Q": [[1.0, 0.0], [0.0, 1.0]],
@@ -34,7 +40,10 @@ PUBLISHED = {
         "atol": {"K": 1e-10},
     },
     "wpilib_motor_position": {
-        "source": "wpilibsuite/allwpilib wpimath/src/test/native/cpp/controller/LinearQuadraticRegulatorTest.cpp",
+        "source": (
+            "wpilibsuite/allwpilib",
+            "wpimath/src/test/native/cpp/controller/LinearQuadraticRegulatorTest.cpp",
+        ),
         "A": [[0.0, 1.0], [0.0, -4.70404984423676]],
         "B": [[0.0], [1.557632398753894]],
         "Q": [[1.0, 0.0], [0.0, 0.2]],
@@ -44,7 +53,7 @@ PUBLISHED = {
         "atol": {"K": 1e-10},
     },
     "darex_1_1_zero_R": {
-        "source": "SLICOT/SLICOT-Reference examples/results/SB02ND.res",
+        "source": ("SLICOT/SLICOT-Reference", "examples/results/SB02ND.res"),
         "A": [[2.0, -1.0], [1.0, 0.0]],
         "B": [[1.0], [0.0]],
         "Q": [[0.0, 0.0], [0.0, 1.0]],
@@ -54,7 +63,7 @@ PUBLISHED = {
         "atol": {"K": 1e-09, "P": 1e-09},
     },
     "darex_1_3_nilpotent": {
-        "source": "SLICOT/SLICOT-Reference src/BB02AD.f",
+        "source": ("SLICOT/SLICOT-Reference", "src/BB02AD.f"),
         "A": [[0.0, 1.0], [0.0, 0.0]],
         "B": [[0.0], [1.0]],
         "Q": [[1.0, 2.0], [2.0, 4.0]],
@@ -63,7 +72,7 @@ PUBLISHED = {
         "atol": {"P": 1e-10},
     },
     "darex_2_1_R1e6": {
-        "source": "SLICOT/SLICOT-Reference src/BB02AD.f",
+        "source": ("SLICOT/SLICOT-Reference", "src/BB02AD.f"),
         "A": [[4.0, 3.0], [-4.5, -3.5]],
         "B": [[1.0], [-1.0]],
         "Q": [[9.0, 6.0], [6.0, 4.0]],
@@ -72,7 +81,7 @@ PUBLISHED = {
         "atol": {"P": 0.0001},
     },
     "darex_4_1_shift_n20": {
-        "source": "SLICOT/SLICOT-Reference src/BB02AD.f",
+        "source": ("SLICOT/SLICOT-Reference", "src/BB02AD.f"),
         "A": np.eye(20, k=1),
         "B": np.eye(20)[:, -1:],
         "Q": np.eye(20),
@@ -81,7 +90,7 @@ PUBLISHED = {
         "atol": {"P": 1e-09},
     },
     "quantecon_golden_scalar": {
-        "source": "QuantEcon/QuantEcon.py quantecon/tests/test_ricatti.py",
+        "source": ("QuantEcon/QuantEcon.py", "quantecon/tests/test_ricatti.py"),
         "A": [[1.0]],
         "B": [[1.0]],
         "Q": [[1.0]],

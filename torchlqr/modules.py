@@ -1,5 +1,6 @@
 """The actor and the critic. Learners step them by hand, in place; seeds are a leading dimension."""
 
+import functools
 from typing import Any
 
 import torch
@@ -12,6 +13,14 @@ from torchlqr.linalg import smat_layout, svec_layout
 def matvec(M: Tensor, x: Tensor) -> Tensor:
     """Mx for matrices (..., rows, columns) and vectors (..., columns)."""
     return (M @ x.unsqueeze(-1)).squeeze(-1)
+
+
+def explore(K: Tensor, x: Tensor, sigma: float | Tensor, noise: Tensor) -> Tensor:
+    """The pairs z = [x; -Kx + sigma * noise], (seeds, n + m), for gains (seeds, m, n)."""
+    if isinstance(sigma, Tensor):
+        sigma, noise = 1.0, sigma * noise
+    u = torch.baddbmm(noise.unsqueeze(2), K, x.unsqueeze(2), beta=sigma, alpha=-1)
+    return torch.cat([x, u.squeeze(2)], 1)
 
 
 class Actor(nn.Module):
@@ -36,12 +45,6 @@ class Critic(nn.Module):
     The parameter `weight` is omega, of shape (features,) or (num_seeds, features).
     """
 
-    rows: Tensor
-    columns: Tensor
-    scales: Tensor
-    places: Tensor
-    inverse_scales: Tensor
-
     def __init__(
         self,
         num_states: int,
@@ -53,12 +56,9 @@ class Critic(nn.Module):
     ) -> None:
         super().__init__()
         self.num_states = num_states
-        size = num_states + num_inputs
-        names = ("rows", "columns", "scales", "places", "inverse_scales")
-        for name, table in zip(names, svec_layout(size) + smat_layout(size), strict=True):
-            kind = dtype if table.dtype.kind == "f" else torch.int64
-            self.register_buffer(name, torch.tensor(table, dtype=kind, device=device), False)
-        shape = (len(self.rows),) if num_seeds is None else (num_seeds, len(self.rows))
+        self.size = num_states + num_inputs
+        self.num_features = self.size * (self.size + 1) // 2
+        shape = (self.num_features,) if num_seeds is None else (num_seeds, self.num_features)
         weight = torch.zeros(shape, device=device, dtype=dtype)
         self.weight = nn.Parameter(weight, requires_grad=False)
 
@@ -68,21 +68,47 @@ class Critic(nn.Module):
 
     def features(self, z: Tensor) -> Tensor:
         """phi = svec(zz'), from (..., d) to (..., features)."""
-        shape = (*z.shape[:-1], -1)
-        left, right = z.gather(-1, self.rows.expand(shape)), self.columns.expand(shape)
-        return left.mul_(z.gather(-1, right)).mul_(self.scales)
+        rows, columns, weights = _svec_tables(z.shape, z.device, z.dtype)
+        return (z.gather(-1, rows) * z.gather(-1, columns)).mul_(weights)
 
     def svec(self, M: Tensor) -> Tensor:
         """Symmetric (..., d, d) to (..., features)."""
-        return M[..., self.rows, self.columns] * self.scales
+        rows, columns, weights = _svec_tables(M.shape[-1:], M.device, M.dtype)
+        return M[..., rows, columns] * weights
 
     def smat(self, omega: Tensor) -> Tensor:
         """(..., features) to symmetric (..., d, d)."""
-        entries = omega.gather(-1, self.places.view(-1).expand(*omega.shape[:-1], -1))
-        return entries.unflatten(-1, self.places.shape).mul_(self.inverse_scales)
+        return _smat_rows(omega, self.size, 0)
 
     def natural_gradient(self, K: Tensor) -> Tensor:
-        """The estimate smat(omega)^22 K - smat(omega)^21 of E_K, (..., m, n)."""
+        """The estimate smat(omega)^22 K - smat(omega)^21 of E_K, in the shape of K."""
         n = self.num_states
-        Omega_21, Omega_22 = self.smat(self.weight)[..., n:, :].tensor_split([n], -1)
-        return Omega_22 @ K - Omega_21
+        Omega_21, Omega_22 = _smat_rows(self.weight, self.size, n).tensor_split([n], -1)
+        return (torch.baddbmm if K.ndim == 3 else torch.addmm)(Omega_21, Omega_22, K, beta=-1)
+
+
+def _smat_rows(omega: Tensor, size: int, first: int) -> Tensor:
+    places, scales = _smat_tables(omega.shape[:-1], size, first, omega.device, omega.dtype)
+    return omega.gather(-1, places).mul_(scales).view(*omega.shape[:-1], size - first, size)
+
+
+# A small step's time goes into calling torch, not into arithmetic, so the index tables are kept
+# ready in the shape of their batch.
+@functools.lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _svec_tables(shape: torch.Size, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    rows, columns, weights = svec_layout(shape[-1])
+    indices = (
+        torch.tensor(each, device=device).expand(*shape[:-1], -1) for each in (rows, columns)
+    )
+    return *indices, torch.tensor(weights, device=device, dtype=dtype)
+
+
+@functools.lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _smat_tables(
+    batch: torch.Size, size: int, first: int, device: torch.device, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    places, scales = (table[first:].ravel() for table in smat_layout(size))
+    indices = torch.tensor(places, device=device).expand(*batch, -1)
+    return indices, torch.tensor(scales, device=device, dtype=dtype)

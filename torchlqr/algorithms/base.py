@@ -129,11 +129,11 @@ class Learner(Stateful, ABC):
                 f"{self.budget:,}. Raise samples{f', or lower {keys}' if keys else ''}."
             )
 
-    def new_critic(self, dtype: torch.dtype | None = None) -> Critic:
+    def new_critic(self) -> Critic:
         """A zero critic for each seed."""
         env = self.env
         sizes = env.num_states, env.num_inputs, len(env.seeds)
-        return Critic(*sizes, device=env.device, dtype=dtype or env.dtype)
+        return Critic(*sizes, device=env.device, dtype=env.dtype)
 
     def require_memory(self, numbers_per_seed: int) -> None:
         """Refuse the run now if the method's working memory cannot fit."""

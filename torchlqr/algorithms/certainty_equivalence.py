@@ -45,8 +45,8 @@ class CertaintyEquivalence(BlockLearner):
         if "weights" in env.offers:
             self.W += env.weights()
             return
-        self._quadratic = self.new_critic(torch.float64)
-        terms = d * (d + 1) // 2 + d + 1
+        self._quadratic = self.new_critic()  # for its features
+        terms = self._quadratic.num_features + d + 1
         self.require_budget(terms + d)
         self.require_memory(12 * terms**2 + 4 * terms * env.largest_block)
         self.costs = LeastSquares(env, terms, 1)
@@ -65,7 +65,7 @@ class CertaintyEquivalence(BlockLearner):
         self.dynamics.add(z, x_next, keep)
         if self.samples < self.cost_samples:
             self.costs.add(torch.cat([self._quadratic.features(z), z], -1), cost[..., None], keep)
-            omega = self.costs.solve()[0][:, 0, : self._quadratic.weight.shape[1]]
+            omega = self.costs.solve()[0][:, 0, : self._quadratic.num_features]
             self.W = self._quadratic.smat(omega)
         if self.time_to_fit(steps):
             self.design()

@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 
 from torchlqr.algorithms.base import Learner
-from torchlqr.algorithms.projection import binding_notes, project
+from torchlqr.algorithms.projection import Ball
 from torchlqr.kernels.double_loop import Constants, double_loop
 from torchlqr.kernels.launch import Launcher
 from torchlqr.modules import Critic
@@ -43,11 +43,11 @@ class DoubleLoop(Learner):
         self.inner_steps = self.steps_left = max(s.inner_steps or self.budget // s.updates, 2)
         self.require_budget(self.inner_steps, "algo.inner_steps")
         self.critic, self.eta = self.new_critic(), env.zeros()  # the last inner loop's estimates
-        features = self.critic.weight.shape[1]
+        features = self.critic.num_features
         self.v, self.w, self.v_sum = (env.zeros(1 + features) for _ in range(3))
         self.alpha_sum = env.zeros()
         self.phi, self.cost = env.zeros(features), env.zeros()  # of the sample before
-        self.bound = env.zeros(2, dtype=torch.bool)
+        self.primal_ball, self.dual_ball = Ball(env, s.primal_radius), Ball(env, s.dual_radius)
 
     def step(self) -> None:
         """One inner step. Every right-hand side reads the values of step t - 1."""
@@ -65,8 +65,8 @@ class DoubleLoop(Learner):
         dual = (phi * w2).sum(1, keepdim=True)
         self.v -= alpha * torch.cat([w1 + dual, (phi - phi_next) * dual], 1)
         self.w += alpha * (torch.cat([surplus, delta * phi], 1) - self.w)
-        project(self.v, s.primal_radius, self.bound[:, :1])
-        project(self.w, s.dual_radius, self.bound[:, 1:])
+        self.primal_ball.project(self.v)
+        self.dual_ball.project(self.w)
         self.v_sum += alpha * self.v
         self.alpha_sum += alpha[:, 0]
 
@@ -90,13 +90,14 @@ class DoubleLoop(Learner):
         s = self.settings
         constants = Constants(s.critic_step, s.sigma, s.primal_radius, s.dual_radius)
         t = self.inner_steps - self.steps_left
-        state = self.v, self.w, self.v_sum, self.alpha_sum, self.phi, self.cost, self.bound
-        launch(double_loop, steps, constants, t, self.actor.K, *state, self.alive)
+        state = self.v, self.w, self.v_sum, self.alpha_sum, self.phi, self.cost
+        bound = self.primal_ball.bound, self.dual_ball.bound
+        launch(double_loop, steps, constants, t, self.actor.K, *state, *bound, self.alive)
         self.env.noise.position += steps * launch.size.d
 
     def notes(self) -> list[str]:
-        notes = binding_notes(self, self.bound[:, :1], ("primal_radius",))
-        if self.bound[:, 1].any():
+        notes = self.primal_ball.notes("primal_radius", self.alive)
+        if self.dual_ball.bound.any():
             radius = self.settings.dual_radius
             notes.append(f"The projection onto algo.dual_radius={radius:g} damped the dual steps.")
         return notes

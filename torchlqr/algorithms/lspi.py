@@ -38,9 +38,8 @@ class LSPI(BlockLearner):
     def setup(self) -> None:
         env, s = self.env, self.settings
         self.critic = self.new_critic()
-        self._pairs = self.new_critic(torch.float64)
-        self._states = Critic(env.num_states, 0, device=env.device)
-        p, q = len(self._pairs.rows), len(self._states.rows)
+        self._states = Critic(env.num_states, 0, device=env.device)  # for svec(x'x')
+        p, q = self.critic.num_features, self._states.num_features
         self.require_memory(12 * p**2 + 6 * p * env.largest_block)
         self.epoch = self.budget // (s.iterations if s.version == 2 else 1)
         self.require_budget(2 * p * (s.iterations if s.version == 2 else 1))
@@ -60,7 +59,7 @@ class LSPI(BlockLearner):
     def step(self) -> None:
         s, steps = self.settings, self.step_samples()
         z, cost, x_next, _ = self.collect(self.K0, self.exploration, steps)
-        f = torch.cat([self._pairs.features(z), torch.ones_like(z[..., :1])], -1)
+        f = torch.cat([self.critic.features(z), torch.ones_like(z[..., :1])], -1)
         self.sums += f.mT @ torch.cat([f, self._states.features(x_next), cost[..., None]], -1)
 
         if s.version == 1 and self.time_to_fit(steps):
@@ -76,23 +75,23 @@ class LSPI(BlockLearner):
 
     def improve(self, K: Tensor) -> Tensor:
         """One step of policy iteration."""
-        n, d = self.env.num_states, self.env.num_states + self.env.num_inputs
+        n, p = self.env.num_states, self.critic.num_features
         q = self.evaluate(K)
         self.critic.weight.copy_(q)
-        totals = self._pairs.smat(self.sums[:, -1, : d * (d + 1) // 2]).diagonal(dim1=1, dim2=2)
-        Omega = definite(self._pairs.smat(q), totals.sqrt())
+        totals = self.critic.smat(self.sums[:, -1, :p]).diagonal(dim1=1, dim2=2)
+        Omega = definite(self.critic.smat(q), totals.sqrt())
         return torch.linalg.solve_ex(Omega[:, n:, n:], Omega[:, n:, :n]).result
 
     def evaluate(self, K: Tensor) -> Tensor:
         """LSTD-Q: the estimate of svec(Omega_K), (seeds, features)."""
-        p, q = len(self._pairs.rows), len(self._states.rows)
+        p, q = self.critic.num_features, self._states.num_features
         ff, fx, fc = self.sums.tensor_split([p + 1, p + 1 + q], -1)
         identity = torch.eye(K.shape[-1], dtype=K.dtype, device=K.device)
         M = torch.cat([identity.expand(len(K), -1, -1), -K], 1)[:, None]
-        f_psi = self._pairs.svec(M @ self._states.smat(fx) @ M.mT)
+        f_psi = self.critic.svec(M @ self._states.smat(fx) @ M.mT)
         lhs = torch.cat([ff[..., :p] - f_psi, ff[..., p:]], -1)  # the last unknown is J(K)
         if self.settings.known_noise:
-            noise = self._pairs.svec(M @ self.env.noise_covariance().double() @ M.mT)
+            noise = self.critic.svec(M @ self.env.noise_covariance().double() @ M.mT)
             lhs, fc = lhs[:, :p, :p] + ff[:, :p, p:] * noise, fc[:, :p]
         scale = ff.diagonal(dim1=1, dim2=2)[:, : lhs.shape[1], None].rsqrt()
         return (scale * torch.linalg.solve_ex(scale * lhs * scale.mT, scale * fc).result)[:, :p, 0]

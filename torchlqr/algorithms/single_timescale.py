@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchlqr.algorithms.base import Learner
-from torchlqr.algorithms.projection import binding_notes, project
+from torchlqr.algorithms.projection import Ball
 from torchlqr.kernels.launch import Launcher
-from torchlqr.kernels.simulator import covariance_arrays
 from torchlqr.kernels.single_timescale import Constants, single_timescale
-from torchlqr.modules import Critic
+from torchlqr.kernels.stationary import covariance_arrays
+from torchlqr.modules import Critic, explore
 from torchlqr.settings import NonNegative, Positive
 
 
@@ -46,25 +46,23 @@ class SingleTimescale(Learner):
         self.sigma = self.settings.sigma
         self.critic = self.new_critic()
         self.eta = self.env.zeros()
-        self.bound = self.env.zeros(2, dtype=torch.bool)  # whether line 7 and line 8 projected
+        self.cost_ball = Ball(self.env, self.settings.cost_radius)
+        self.critic_ball = Ball(self.env, self.settings.critic_radius)
         self._constants = _constants(self.settings, max(self.budget // self.step_samples(), 1))
 
     def step(self) -> None:
         """Lines 3 to 9. Each right-hand side reads the values of step t."""
         critic, K, omega, eta = self.critic, self.actor.K, self.critic.weight, self.eta
         alpha, beta, gamma = self.step_sizes()
-        cost_radius, critic_radius = self.settings.cost_radius, self.settings.critic_radius
 
         z, cost, x_next, _ = self.env.sample(K, self.sigma)  # lines 3 and 4
-        noise = self.noise.take(self.env.num_inputs)
-        u_next = torch.add(self.actor(x_next), noise, alpha=self.sigma)  # line 5
-        phi, phi_next = critic.features(z), critic.features(torch.cat([x_next, u_next], -1))
+        z_next = explore(K, x_next, self.sigma, self.noise.take(self.env.num_inputs))  # line 5
+        phi, phi_next = critic.features(z), critic.features(z_next)
         delta = cost - eta + torch.linalg.vecdot(phi_next - phi, omega)  # line 6
-        E = critic.natural_gradient(K)
+        E = critic.natural_gradient(K)  # from omega_t, before line 8 replaces it
 
-        project(eta.lerp_(cost, gamma)[:, None], cost_radius, self.bound[:, :1])  # line 7
-        omega.addcmul_(delta[:, None], phi, value=beta)  # line 8
-        project(omega, critic_radius, self.bound[:, 1:])
+        self.cost_ball.clip(eta.lerp_(cost, gamma))  # line 7
+        self.critic_ball.project(omega.addcmul_(delta.unsqueeze(1), phi, value=beta))  # line 8
         self.set_gain(torch.sub(K, E, alpha=alpha))  # line 9
 
     def step_sizes(self) -> tuple[float, float, float]:
@@ -79,14 +77,21 @@ class SingleTimescale(Learner):
         stationary = env.sampler == "stationary"
         covariance = covariance_arrays(env, self.sigma) if stationary else None
         inputs = covariance, env.samples_per_call, self._constants, self.t, self.noise.keys
-        state = self.actor.K, self.critic.weight, self.eta, self.bound
+        state = (
+            self.actor.K,
+            self.critic.weight,
+            self.eta,
+            self.cost_ball.bound,
+            self.critic_ball.bound,
+        )
         launch(single_timescale, steps, *inputs, *state, self.alive, self.samples_alive)
         env.noise.position += steps * (env.samples_per_call * launch.size.d)
         env.noise.position += steps * stationary * env.num_states
         self.noise.position += steps * env.num_inputs
 
     def notes(self) -> list[str]:
-        return binding_notes(self, self.bound, ("cost_radius", "critic_radius"))
+        cost_notes = self.cost_ball.notes("cost_radius", self.alive)
+        return cost_notes + self.critic_ball.notes("critic_radius", self.alive)
 
 
 def _constants(s: SingleTimescale.Settings, T: int) -> Constants:

@@ -9,7 +9,7 @@ from torchlqr.envs.base import CAPABILITIES, Env, Transition
 from torchlqr.envs.stationary import StationaryCovariance
 from torchlqr.errors import InputError
 from torchlqr.linalg import least_scaled_eigenvalue, psd_root
-from torchlqr.modules import matvec
+from torchlqr.modules import explore
 from torchlqr.plants.plant import Plant
 
 
@@ -41,6 +41,7 @@ class LinearEnv(Env):
                 "sampler=trajectory or sampler=burn_in."
             )
         self._AB, self._W, self._D0 = map(self.tensor, (plant.AB, plant.W, plant.D0))
+        self._AB_transposed = self._AB.mT
         self._root = self.tensor(psd_root(plant.D0))
         self._burn_in = burn_in
         self.x = self.zeros(self.num_states)
@@ -56,11 +57,10 @@ class LinearEnv(Env):
     def sample(self, K: Tensor, sigma: float | Tensor) -> Transition:
         n, m = self.num_states, self.num_inputs
         if self.sampler == "stationary":
-            self.covariance.set_sigma(float(sigma))
-            self.x = matvec(self.covariance.follow(K), self.noise.take(n))
+            L = self.covariance.follow(K, float(sigma))
+            self.x = L.bmm(self.noise.take(n).unsqueeze(2)).squeeze(2)
         for _ in range(self.samples_per_call):
-            u = sigma * self.noise.take(m) - matvec(K, self.x)
-            z = torch.cat([self.x, u], -1)
+            z = explore(K, self.x, sigma, self.noise.take(m))
             cost, self.x = self.simulate(z, self.noise.take(n))
         first = self.first if self.sampler == "trajectory" else self._always
         self.first = self._never
@@ -76,10 +76,10 @@ class LinearEnv(Env):
         `noise` holds standard normal numbers, (..., n), which the plant shapes into its process
         noise; None switches that off.
         """
-        x_next = z @ self._AB.mT
+        x_next = z.matmul(self._AB_transposed)
         if noise is not None:
-            x_next = x_next + noise @ self._root
-        return torch.linalg.vecdot(z @ self._W, z), x_next
+            x_next += noise.matmul(self._root)
+        return torch.linalg.vecdot(z.matmul(self._W), z), x_next
 
     def noise_covariance(self) -> Tensor:
         return self._D0

@@ -26,33 +26,35 @@ class StationaryCovariance(Stateful):
         self.K = A.new_zeros(num_seeds, *B.mT.shape)  # where L was solved
         self.reach = A.new_full((num_seeds,), -1.0)  # how far K may move from there
         self.sigma = 0.0
+        self._noise: tuple[float, Tensor, Tensor] | None = None
 
-    def set_sigma(self, sigma: float) -> None:
+    def noise_covariance(self, sigma: float) -> tuple[Tensor, Tensor]:
+        """Switch to this exploration noise, and return D_sigma and its inverse."""
         if sigma != self.sigma:
             self.sigma = sigma
             self.reach.fill_(-1.0)
+        if self._noise is None or self._noise[0] != sigma:
+            D_sigma = self._D0 + sigma**2 * self._B @ self._B.mT
+            self._noise = sigma, D_sigma, torch.linalg.inv_ex(D_sigma).inverse.contiguous()
+        return self._noise[1:]
 
-    def noise_covariance(self) -> tuple[Tensor, Tensor]:
-        """D_sigma and its inverse."""
-        D_sigma = self._D0 + self.sigma**2 * self._B @ self._B.mT
-        return D_sigma, torch.linalg.inv_ex(D_sigma).inverse.contiguous()
-
-    def follow(self, K: Tensor) -> Tensor:
+    def follow(self, K: Tensor, sigma: float) -> Tensor:
         """Bring L up to date for the gains K, and return it."""
+        noise = self.noise_covariance(sigma)
         stale = torch.linalg.vector_norm(K - self.K, dim=(1, 2)) > self.reach
         if K.is_cpu:
             if stale.any():
-                self.K[stale] = K[stale]
-                self.L[stale], self.reach[stale] = self._solve(K[stale])
+                seeds = stale.nonzero().squeeze(1)
+                self.K[seeds] = moved = K[seeds]
+                self.L[seeds], self.reach[seeds] = self._solve(moved, *noise)
         else:  # asking a GPU which seeds are stale would mean waiting for it
-            L, reach = self._solve(K)
+            L, reach = self._solve(K, *noise)
             self.K = torch.where(stale[:, None, None], K, self.K)
             self.L = torch.where(stale[:, None, None], L, self.L)
             self.reach = torch.where(stale, reach, self.reach)
         return self.L
 
-    def _solve(self, K: Tensor) -> tuple[Tensor, Tensor]:
-        D_sigma, inverse = self.noise_covariance()
+    def _solve(self, K: Tensor, D_sigma: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
         D = lyapunov(self._A - self._B @ K, D_sigma, stop_early=K.is_cpu)
         L, failed = torch.linalg.cholesky_ex(D)
         L = L.masked_fill(failed[:, None, None] != 0, torch.nan)

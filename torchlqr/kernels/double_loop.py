@@ -32,7 +32,8 @@ def double_loop(
     alpha_sum: Array,
     last_phi: Array,
     last_cost: Array,
-    bound: Array,
+    primal_bound: Array,
+    dual_bound: Array,
     alive: Array,
 ) -> None:
     K, sigma, z = matrix(size.m, size.n), vector(size.m), vector(size.d)
@@ -50,6 +51,7 @@ def double_loop(
         dense.load_vector(v_sum[seed, 1:], v2_sum)
         dense.load_vector(last_phi[seed], phi)
         v1, w1, cost = v[seed, 0], w[seed, 0], last_cost[seed]
+        v1_sum, alpha_total = v_sum[seed, 0], alpha_sum[seed]
 
         for t in range(first_step, first_step + steps):
             cost_next = sample(simulator, K, sigma, z)
@@ -65,12 +67,12 @@ def double_loop(
                 for i in range(size.p):
                     v2[i] -= alpha * dual * (phi[i] - phi_next[i])
                     w2[i] += alpha * (delta * phi[i] - w2[i])
-                v1 = _project(v1, v2, constants.primal_radius, bound[seed, :1])
-                w1 = _project(w1, w2, constants.dual_radius, bound[seed, 1:])
+                v1 = _project(v1, v2, constants.primal_radius, primal_bound[seed])
+                w1 = _project(w1, w2, constants.dual_radius, dual_bound[seed])
                 for i in range(size.p):
                     v2_sum[i] += alpha * v2[i]
-                v_sum[seed, 0] += alpha * v1
-                alpha_sum[seed] += alpha
+                v1_sum += alpha * v1
+                alpha_total += alpha
             dense.copy_vector(phi_next, phi)
             cost = cost_next
 
@@ -80,6 +82,7 @@ def double_loop(
         dense.copy_vector(phi, last_phi[seed])
         dense.copy_vector(simulator.x, plant.x[seed])
         v[seed, 0], w[seed, 0], last_cost[seed] = v1, w1, cost
+        v_sum[seed, 0], alpha_sum[seed] = v1_sum, alpha_total
 
 
 @piece
@@ -87,7 +90,8 @@ def _project(head: float, rest: Array, radius: float, bound: Array) -> float:
     """Project [head, *rest] onto a ball, and return the new head."""
     squared = head * head + dense.dot(rest, rest)
     if squared > radius * radius:
-        bound[0] = True
+        if not bound[0]:  # a write would take the cache line from the other threads
+            bound[0] = True
         scale = radius / np.sqrt(squared)
         for i in range(len(rest)):
             rest[i] *= scale

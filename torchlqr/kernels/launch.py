@@ -20,7 +20,9 @@ class Launcher:
         self.env = env
         self.size = Sizes.of(env.num_states, env.num_inputs)
         seeds = len(env.seeds)
-        parts = min(threads, seeds)
+        self.helpers = min(threads, seeds) - 1  # threads beside the caller's
+        # Threads take shares as they come free, so a slow core does not hold up the others.
+        parts = min(8 * threads, seeds) if self.helpers else 1
         self.shares = [(seeds * i // parts, seeds * (i + 1) // parts) for i in range(parts)]
         self.code: dict[Callable[..., None], Callable[..., None]] = {}
 
@@ -32,12 +34,17 @@ class Launcher:
         rest = (steps, plant_arrays(self.env), *arrays)
         if kernel not in self.code:
             self.code[kernel] = compiled(kernel, self.size, 0, 0, *rest)
-        run = functools.partial(self.code[kernel], self.size)
-        own, *others = self.shares
-        tasks = [_pool(len(others), os.getpid()).submit(run, *share, *rest) for share in others]
-        run(*own, *rest)
+        code, shares = self.code[kernel], iter(self.shares)
+
+        def work() -> None:
+            for first_seed, end_seed in shares:
+                code(self.size, first_seed, end_seed, *rest)
+
+        tasks = [_pool(self.helpers, os.getpid()).submit(work) for _ in range(self.helpers)]
+        work()
         for task in tasks:
-            task.result()
+            if not task.cancel():
+                task.result()
 
 
 @functools.cache

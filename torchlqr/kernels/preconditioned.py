@@ -61,7 +61,7 @@ def preconditioned(
         dense.load_vector(critics[seed], omega)
         dense.load_matrix(moments[seed], moment)
         dense.svec(S, svec_S)
-        eta, alpha = etas[seed], alphas[seed]
+        eta, alpha, cost_sum = etas[seed], alphas[seed], cost_sums[seed]
 
         for _ in range(steps):
             cost = sample(simulator, K, sigma, z)
@@ -71,7 +71,7 @@ def preconditioned(
                 safety.limit[seed] *= ESCALATION
                 safety.resting[seed] = True
             dense.add_outer(1.0, x_next, x_next, moment)
-            cost_sums[seed] += cost
+            cost_sum += cost
             if safety.resting[seed]:
                 continue
 
@@ -103,4 +103,4 @@ def preconditioned(
         dense.copy_vector(omega, critics[seed])
         dense.copy_matrix(moment, moments[seed])
         dense.copy_vector(x_next, plant.x[seed])
-        etas[seed] = eta
+        etas[seed], cost_sums[seed] = eta, cost_sum

@@ -7,14 +7,18 @@ import numpy as np
 from torchlqr.jit import Sizes, matrix, vector
 from torchlqr.kernels import dense
 from torchlqr.kernels.simulator import (
-    CovarianceArrays,
     PlantArrays,
     act,
-    draw_stationary,
     open_simulator,
     open_stream,
     sample,
     take,
+)
+from torchlqr.kernels.stationary import (
+    Covariance,
+    close_covariance,
+    draw_stationary,
+    open_covariance,
 )
 from torchlqr.linalg import Array
 
@@ -39,7 +43,7 @@ def single_timescale(
     end_seed: int,
     steps: int,
     plant: PlantArrays,
-    covariance: CovarianceArrays | None,
+    covariances: Covariance | None,
     samples_per_step: int,
     constants: Constants,
     first_step: int,
@@ -47,7 +51,8 @@ def single_timescale(
     gains: Array,
     critics: Array,
     etas: Array,
-    bound: Array,
+    cost_bound: Array,
+    critic_bound: Array,
     alive: Array,
     samples_alive: Array,
 ) -> None:
@@ -65,6 +70,8 @@ def single_timescale(
         dense.load_matrix(gains[seed], K)
         dense.load_vector(critics[seed], omega)
         eta = etas[seed]
+        if covariances is not None:
+            covariance = open_covariance(size, covariances, seed)
 
         for t in range(first_step, first_step + steps):
             alpha, beta, gamma = constants.alpha, constants.beta, constants.gamma
@@ -74,8 +81,8 @@ def single_timescale(
                 shrink = np.exp(-constants.critic_decay * age)
                 beta, gamma = beta * shrink, gamma * shrink
 
-            if covariance is not None:
-                draw_stationary(size, simulator, covariance, seed, K)
+            if covariances is not None:
+                draw_stationary(size, simulator, covariance, K)
             for _ in range(samples_per_step):
                 cost = sample(simulator, K, sigma, z)
             take(reader, noise)
@@ -89,11 +96,11 @@ def single_timescale(
             dense.natural_gradient(omega, K, E)
             eta += gamma * (cost - eta)
             if abs(eta) > constants.cost_radius:
-                eta, bound[seed, 0] = np.sign(eta) * constants.cost_radius, True
+                eta, cost_bound[seed, 0] = np.sign(eta) * constants.cost_radius, True
             for i in range(size.p):
                 omega[i] += beta * delta * phi[i]
             if dense.project(omega, constants.critic_radius):
-                bound[seed, 1] = True
+                critic_bound[seed, 0] = True
             if not dense.descend(K, alpha, E):
                 alive[seed] = False
                 samples_alive[seed] += (t - first_step) * samples_per_step
@@ -103,3 +110,5 @@ def single_timescale(
         dense.copy_vector(omega, critics[seed])
         dense.copy_vector(simulator.x, plant.x[seed])
         etas[seed] = eta
+        if covariances is not None:
+            close_covariance(covariance, covariances, seed)
