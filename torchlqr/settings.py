@@ -15,8 +15,8 @@ T = TypeVar("T")
 # A checked type carries its test and the words for it.
 Positive = Annotated[float, lambda value: value > 0, "a positive number"]
 NonNegative = Annotated[float, lambda value: value >= 0, "a number, zero or more"]
-Count = Annotated[int, lambda value: 0 < value < 2**62, "a whole number from 1 to 2^62"]
-Index = Annotated[int, lambda value: 0 <= value < 2**62, "a whole number from 0 to 2^62"]
+Count = Annotated[int, lambda value: 0 < value < 2**53, "a whole number from 1 to 2^53"]
+Index = Annotated[int, lambda value: 0 <= value < 2**53, "a whole number from 0 to 2^53"]
 
 
 def build(cls: type[T], values: Mapping[str, Any], prefix: str = "") -> T:

@@ -12,7 +12,8 @@ import scipy.sparse
 
 from tests.helpers import PLANTS, plant
 from torchlqr.plants import archives
-from torchlqr.plants.files import KEYS, load_plant, looks_continuous
+from torchlqr.plants.files import KEYS, load_plant
+from torchlqr.plants.plant import looks_continuous
 
 MATRICES = {"A": [[1, 2], [0, 1]], "B": [[0], [1]], "Q": [[3, 0], [0, 3]], "R": [[0.001]]}
 YAML = "A: [[1, 2], [0, 1]]\nB: [[0], [1]]\nQ: [[3, 0], [0, 3]]\nR: 0.001\n"
@@ -111,8 +112,7 @@ def test_a_plant_that_looks_continuous_gets_a_warning(caplog):
     load("p.yaml", "A: [0 1; -2 -3]\nB: [0; 1]")
     assert "looks continuous" in caplog.text
     assert looks_continuous([[0, 1], [0, 0]])
-    # Example 1 could be either; its K0 settles that.
-    assert [name for name in PLANTS if looks_continuous(plant(name).A)] == ["ex1"]
+    assert not any(looks_continuous(plant(name).A) for name in PLANTS)
 
 
 LAUGHS = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(60))

@@ -36,7 +36,7 @@ class Env(Stateful, ABC):
     kind: ClassVar[str]  # for messages
     offers: frozenset[str]  # keys of CAPABILITIES
     samplers: ClassVar[tuple[str, ...]] = ("trajectory",)
-    largest_block: ClassVar[int] = 4096  # of a rollout: bounds memory and the wait for Ctrl-C
+    largest_block: ClassVar[int] = 1024  # of a rollout: bounds memory and the wait for Ctrl-C
     total_cost: Tensor | None = None  # of all samples so far, (seeds,), where no oracle tells more
 
     def __init__(

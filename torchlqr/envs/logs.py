@@ -62,13 +62,16 @@ def read_log(path: Path, layout: Layout, use_cost: bool) -> Recording:
         listed = ", ".join(map(str, places[broken][:5])) + ", ..." * (count > 5)
         log.warning(
             f"{path.name} has a missing value in {count:,} of its rows ({unit} {listed}). The "
-            f"trajectory is broken there; {int(usable.sum()):,} transitions remain."
+            "trajectory is broken there."
         )
     rows = np.flatnonzero(usable)
     cost = values[rows, -1] if len(numbers) > n + m else None
-    return Recording(
-        values[rows, : n + m], values[rows + 1, :n], cost, np.diff(rows, prepend=-2) > 1
+    first = np.diff(rows, prepend=-2) > 1
+    log.info(
+        f"Read {path.name}: {n} states, {m} inputs, {len(rows):,} transitions in {first.sum():,} "
+        f"unbroken stretch{'es' * int(first.sum() != 1)}."
     )
+    return Recording(values[rows, : n + m], values[rows + 1, :n], cost, first)
 
 
 def _same_episode(labels: Array) -> Array:

@@ -6,13 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torchlqr.errors import InputError
 from torchlqr.plants.archives import Opaque, read_mat, read_npz
 from torchlqr.plants.documents import MAX_DEPTH, read_document
 from torchlqr.plants.matrices import ShapeError, as_array, shape_text
-from torchlqr.plants.plant import Plant, note_default_weights
+from torchlqr.plants.plant import Plant, note_default_weights, warn_if_continuous
 
 log = logging.getLogger(__name__)
 
@@ -34,11 +32,7 @@ def load_plant(path: Path, given: Mapping[str, Any]) -> Plant:
     try:
         if values["dt"] is not None:
             values["dt"] = _sampling_time(values["dt"])
-        if values["dt"] is None and values["K0"] is None and looks_continuous(values["A"]):
-            log.warning(
-                "A looks continuous, but no dt was given, so it is read as discrete. If it is "
-                "continuous, add the sampling time, as in plant.dt=0.1."
-            )
+        warn_if_continuous(values)
         plant = Plant(**values)
     except ShapeError as error:
         other = "" if error.name in "AB" else f", or give a value, as in plant.{error.name}="
@@ -48,15 +42,6 @@ def load_plant(path: Path, given: Mapping[str, Any]) -> Plant:
     if unused := file.unused():
         log.warning(f"Not used from {path.name}: {unused}.")
     return plant
-
-
-def looks_continuous(A: Any) -> bool:
-    """A sampled plant has a diagonal near 1; a continuous one has it mostly at or below 0."""
-    A = np.atleast_2d(as_array("A", A))
-    if A.shape[0] != A.shape[1] or np.trace(A) > 0 or np.mean(A.diagonal() <= 0) <= 0.5:
-        return False
-    poles = np.linalg.eigvals(A)
-    return bool(np.abs(poles).max() >= 1 or poles.real.max() <= 1e-9)
 
 
 def _sampling_time(value: Any) -> float:

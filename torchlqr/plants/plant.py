@@ -154,7 +154,9 @@ def as_plant(candidate: Any, **given: Any) -> Plant | None:
         if "dt" in given:
             raise InputError("A Plant is already discrete. Give dt to Plant(...) instead.")
         own = {key: getattr(candidate, key) for key in ("A", "B", "Q", "R", "N", "D0", "K0")}
-        return Plant(**own | given) if given else candidate
+        changed = Plant(**own | given) if given else candidate
+        changed.dt = candidate.dt
+        return changed
     # An object can only be a StateSpace if its owner has imported python-control.
     control: Any = sys.modules.get("control")
     if getattr(control, "StateSpace", None) not in type(candidate).__mro__:
@@ -175,3 +177,21 @@ def note_default_weights(given: Mapping[str, Any]) -> None:
     missing = [name for name in ("Q", "R") if given.get(name) is None]
     if missing:
         log.warning(f"No {' or '.join(missing)} was given: using the identity.")
+
+
+def warn_if_continuous(given: Mapping[str, Any]) -> None:
+    """For a plant without dt. A K0 settles the question, since it is checked as discrete."""
+    if given["dt"] is None and given["K0"] is None and looks_continuous(given["A"]):
+        log.warning(
+            "A looks continuous, but no dt was given, so it is read as discrete. If it is "
+            "continuous, add the sampling time, as in plant.dt=0.1."
+        )
+
+
+def looks_continuous(A: Any) -> bool:
+    """A sampled plant has a diagonal near 1; a continuous one has it mostly at or below 0."""
+    A = np.atleast_2d(as_array("A", A))
+    if A.shape[0] != A.shape[1] or np.trace(A) > 0 or np.mean(A.diagonal() <= 0) <= 0.5:
+        return False
+    poles = np.linalg.eigvals(A)
+    return bool(np.abs(poles).max() > 1 + 1e-9 or poles.real.max() <= 1e-9)

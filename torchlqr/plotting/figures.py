@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 
 from torchlqr.linalg import Array
 from torchlqr.plotting.groups import Group, Seed
-from torchlqr.training.statistics import mean_and_margin
+from torchlqr.training.statistics import band_edges, mean_and_margin
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; the dashes survive grey print.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -91,10 +91,9 @@ def save(figure: Figure, stem: Path) -> None:
 def band(panel: Axes, x: Array, values: Array, **line: Any) -> None:
     """The mean of `values`, (seeds, points), and its 95% band."""
     mean, margin = mean_and_margin(values, axis=0)
-    with np.errstate(invalid="ignore"):
-        lower, upper = mean - margin, mean + margin
-    if panel.get_yscale() == "log":  # a band may reach below zero, which this axis cannot show
-        mean, lower = np.maximum(mean, FLOOR), np.maximum(lower, np.maximum(mean / 10, FLOOR))
+    if panel.get_yscale() == "log":
+        mean = np.maximum(mean, FLOOR)
+    lower, upper = band_edges(mean, margin)
     panel.plot(x, mean, **line)
     panel.fill_between(x, lower, upper, color=line["color"], alpha=0.2, linewidth=0)
 

@@ -18,17 +18,18 @@ from tensorboard.plugins.hparams import summary_v2
 
 from torchlqr.linalg import Array
 from torchlqr.training.formats import COLUMNS
-from torchlqr.training.statistics import mean_and_margin
+from torchlqr.training.statistics import band_edges, mean_and_margin
 
+# The hyperparameter table shows the first five tags in alphabetical order: those under error/.
 TAGS = {
     "mean_cost_error": "error/cost",
     "mean_critic_error": "error/critic",
     "mean_actor_error": "error/actor",
     "gain_error": "error/gain",
     "cost_gap": "error/cost_gap",
-    "cost_error": "current/cost",
-    "critic_error": "current/critic",
-    "actor_error": "current/actor",
+    "cost_error": "latest/cost",
+    "critic_error": "latest/critic",
+    "actor_error": "latest/actor",
     "spectral_radius": "policy/spectral_radius",
     "gain_norm": "policy/gain_norm",
     "observed_cost": "policy/observed_cost",
@@ -44,17 +45,13 @@ def opening(name: str, settings: Mapping[str, Any], measured: list[str]) -> byte
         for key, value in settings.items()
         if value is not None
     }
+    # No list of columns is written: TensorBoard would use one run's list for a whole sweep.
     table = summary_v2.hparams_pb(hyperparameters, trial_id=name, start_time_secs=now)
-    metrics = [TAGS[column] for column in list(TAGS)[:5]]
-    metrics += [TAGS["observed_cost"], RUNNING]
-    # With no hyperparameters listed, TensorBoard gathers those of all runs.
-    columns = summary_v2.hparams_config_pb([], [summary_v2.Metric(tag) for tag in metrics])
     events = [
         Event(wall_time=now, file_version="brain.Event:2"),
         # A TensorBoard that is already open drops what it has read of an earlier attempt.
         Event(wall_time=now, session_log=SessionLog(status=SessionLog.START)),
         Event(wall_time=now, summary=table),
-        Event(wall_time=now, summary=columns),
         _band_layout(now, [tag for column, tag in TAGS.items() if column in measured]),
     ]
     return b"".join(map(_record, events))
@@ -67,7 +64,7 @@ def scalars(samples: Array, values: Array, extras: Mapping[str, Array]) -> bytes
     names = [TAGS[column] for column in COLUMNS]
     tags = [*names, *(_edge(tag, side) for side in ("lower", "upper") for tag in names), *extras]
     with np.errstate(all="ignore"):
-        table = np.column_stack([mean, mean - margin, mean + margin, *extras.values()])
+        table = np.column_stack([mean, *band_edges(mean, margin), *extras.values()])
         table = table.astype(np.float32)
 
     now, records = time.time(), []
@@ -92,7 +89,7 @@ def _edge(tag: str, side: str) -> str:
 def _band_layout(now: float, tags: list[str]) -> Event:
     layout = layout_pb2.Layout()
     category = layout.category.add(title="Mean over seeds, with its 95% band")
-    for tag in tags:
+    for tag in reversed(tags):  # TensorBoard shows the last chart first
         chart = category.chart.add(title=tag)
         chart.margin.series.add(value=tag, lower=_edge(tag, "lower"), upper=_edge(tag, "upper"))
     event = Event(wall_time=now)

@@ -15,7 +15,7 @@ from torchlqr.envs.recorded import Dataset, RecordedEnv
 from torchlqr.errors import InputError, suggestion
 from torchlqr.plants.files import KEYS, load_plant
 from torchlqr.plants.matrices import as_gain, cost_matrix, has_weights
-from torchlqr.plants.plant import Plant, as_plant, note_default_weights
+from torchlqr.plants.plant import Plant, as_plant, note_default_weights, warn_if_continuous
 from torchlqr.plants.random import random_dynamics
 from torchlqr.settings import Count, Index, NonNegative, Positive, build
 from torchlqr.training.problem import Problem, digest
@@ -64,6 +64,11 @@ def _inline(name: str, given: Values, own: Values) -> Problem:
     for key in ("A", "B"):
         if given[key] is None:
             raise InputError(f"The plant has no {key}. Give it as plant.{key}=[[...],[...]].")
+    warn_if_continuous(given)
+    return _known(name, given)
+
+
+def _known(name: str, given: Values) -> Problem:
     plant = Plant(**given)
     note_default_weights(given)
     return Problem.known(name, plant, plant.dt)
@@ -77,9 +82,8 @@ def _file(name: str, given: Values, own: Values) -> Problem:
 def _random(name: str, given: Values, own: Values) -> Problem:
     _refuse(given, ("A", "B"), "a random plant")
     c = build(_Random, own, "plant.")
-    return _inline(
-        name, {**given, **random_dynamics(c.states, c.inputs, c.spectral_radius, c.seed)}, {}
-    )
+    dynamics = random_dynamics(c.states, c.inputs, c.spectral_radius, c.seed)
+    return _known(name, {**given, **dynamics})
 
 
 def _gym(name: str, given: Values, own: Values) -> Problem:
@@ -137,6 +141,7 @@ def from_object(candidate: Any, given: Values) -> Problem:
     matrices = {key: value for key, value in given.items() if key != "max_exploration"}
     if plant := as_plant(candidate, **matrices):
         _refuse(given, ("max_exploration",), "a known plant")
+        warn_if_continuous(vars(plant))
         return Problem.known("custom", plant, plant.dt)
     control = type(candidate).__module__.startswith("control.")
     if control or not (hasattr(candidate, "step") or callable(candidate)):

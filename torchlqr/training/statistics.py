@@ -16,3 +16,11 @@ def mean_and_margin(values: Array, axis: int) -> tuple[Array, Array]:
         error = np.sqrt(squares.sum(axis) / (count - 1) / count)
     quantiles = stdtrit(np.arange(-1, values.shape[axis]), 0.975)
     return mean, quantiles[count] * error
+
+
+def band_edges(mean: Array, margin: Array) -> tuple[Array, Array]:
+    """A band to draw. It stops at a tenth of a positive mean, so that a log axis can show it."""
+    with np.errstate(invalid="ignore"):
+        return np.where(
+            mean > 0, np.maximum(mean - margin, mean / 10), mean - margin
+        ), mean + margin
