@@ -134,8 +134,11 @@ def test_logs_with_too_little_excitation_are_refused(cli):
         shown = cli("train", "plant=data", "plant.path=log.csv", *arguments)
         return shown.err if shown.failed else ""
 
-    save(simulate_log(known, 2000, K=known.optimum[0], sigma=0), digits=4)
-    assert "as under pure feedback" in refusal()
+    for digits in (17, 4, 2):
+        save(simulate_log(known, 2000, K=known.optimum[0], sigma=0), digits=digits)
+        assert "as under pure feedback" in refusal()
+    save(simulate_log(known, 5000, K=known.optimum[0], sigma=0.2))
+    assert not refusal()
     rows = simulate_log(known, 2000)
     save(rows[:20])
     assert "too few" in refusal()

@@ -24,8 +24,8 @@ class BlockLearner(Learner):
     def prepare(self) -> None:
         if self._launch:
             self.collect(self.actor.K, 0.0, 0)
-        else:
-            self.noise.prepare()
+        elif "interaction" in self.env.offers:
+            self.env.noise.prepare()
 
     def _take_steps(self, most: int) -> int:
         self.step()

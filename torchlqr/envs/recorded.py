@@ -13,10 +13,11 @@ from torchlqr.envs.logs import Recording
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array, svec
 
-# Of a signal's deviation, the least share that the other signals must leave unexplained. It lies
-# above what rounding to three decimals leaves in a log under pure feedback.
-LEAST_EXCITATION = 5e-3
-LEAST_VARIETY = 1e-5  # the same for states, which are often closely related
+# Shares of a signal's deviation that the other signals leave unexplained.
+LEAST_VARIETY = 1e-5  # any signal needs this much
+# Below this, what is left of an input may be mere rounding or sensor noise on top of pure feedback.
+# It must then show in the next state, by so many standard errors.
+DOUBTFUL_EXCITATION, SIGNIFICANT = 0.3, 4.5
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Dataset:
                 f"The log has too little excitation: state {i + 1} is constant or follows from the "
                 "states before it. Leave it out of plant.states, or record with more excitation."
             )
-        for i in np.flatnonzero(shares[n:] < LEAST_EXCITATION)[:1]:
+        for i in self._unexcited_inputs(shares[n:])[:1]:
             raise InputError(
                 f"The log has too little excitation: input {i + 1} is constant or follows from the "
                 "states and the other inputs, as under pure feedback u = -Kx, so its effect cannot "
@@ -52,6 +53,18 @@ class Dataset:
                 "The log has too little excitation to tell the weights from its cost column, as "
                 "with inputs that take two values. Give them as plant.Q and plant.R."
             )
+
+    def _unexcited_inputs(self, shares: Array) -> Array:
+        if shares.min() < LEAST_VARIETY:
+            return np.flatnonzero(shares < LEAST_VARIETY)
+        z, x_next = (each - each.mean(0) for each in (self.recording.z, self.recording.x_next))
+        n, d = x_next.shape[1], z.shape[1]
+        R: Any = np.linalg.qr(np.hstack([z / np.linalg.norm(z, axis=0), x_next]), mode="r")
+        inverse = np.linalg.inv(R[:d, :d])[n:]
+        own = 1 / np.linalg.norm(inverse, axis=1)  # each input's share, given all other signals
+        noise = np.linalg.norm(R[d:, d:], axis=0) / np.sqrt(len(z) - d)
+        shows = np.abs(inverse @ R[:d, d:]) * own[:, None] > SIGNIFICANT * noise
+        return np.flatnonzero((own < DOUBTFUL_EXCITATION) & ~shows.any(1))
 
     def excites_quadratics(self) -> bool:
         """Whether no input's square follows from the signals themselves."""

@@ -16,7 +16,7 @@ from torchlqr.plants.text import decode, read_bytes
 
 MAX_BYTES = 2**30
 TITLE_ROWS = 200  # the header must come within this many lines
-_CHUNK = 20_000  # rows that are converted at once
+_CHUNK = 250  # rows that are converted at once; many more would keep the garbage collector busy
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "-nan", "null", "none", "missing", "<na>"}
 _SPREADSHEET_ERROR = re.compile(r"#(N/?[AVD]|NB|[A-ZÀ-Ü/0]+[!?]|#+)")  # #N/A, #DIV/0!, #WERT!
@@ -149,7 +149,9 @@ class _Marks:
                 last = not re.search(r"[.,]", cell.rpartition(mark)[2]) and cell.count(mark) == 1
                 if last and not _GROUPED.fullmatch(cell.strip()):
                     if self.chosen not in (None, mark):
-                        raise InputError(f"{self.path} has {place}, against plant.decimal.")
+                        raise InputError(
+                            f"{self.path} has {place}. Correct it, or change plant.decimal."
+                        )
                     self.proven.add(mark)
                     return
 

@@ -76,6 +76,8 @@ def _evidence(evidence: dict[str, Any]) -> list[str]:
         text = "unstable" if result["unstable"] else _number(result["cost"])
         if not result["unstable"] and result["low"] is not None:
             text += f" (95% interval {_number(result['low'])} to {_number(result['high'])})"
+        elif not result["unstable"]:
+            text += " (too uncertain for an interval: record more)"
         if result["terminations"] is not None:
             text += f", {result['terminations']} of {result['episodes']} episodes terminated"
         lines.append(f"  {result['label']}: {text}")
