@@ -99,13 +99,19 @@ def fused() -> Iterator[Row]:
 
 
 def overhead() -> Iterator[Row]:
+    runs = []
+
     def everything() -> float:
         with tempfile.TemporaryDirectory() as folder:
-            return timed(train, session(MAIN_JOB), Path(folder))
+            run = session(MAIN_JOB)
+            runs.append((timed(train, run, Path(folder)), run.train_seconds))
+            return runs[-1][0]
 
-    whole, bare = in_turns(everything, lambda: timed(session(MAIN_JOB).advance, 10**6), rounds=15)
-    what = "main job with measuring, logging and saving / one unbroken chunk"
-    yield what, f"{whole:.3f} s", f"{bare:.3f} s", whole / bare
+    _, bare = in_turns(everything, lambda: timed(session(MAIN_JOB).advance, 10**6), rounds=15)
+    whole, training = min(runs)
+    for name, part in (("its training time", training), ("the same steps in one chunk", bare)):
+        what = f"main job with measuring, logging and saving / {name}"
+        yield what, f"{whole:.3f} s", f"{part:.3f} s", whole / part
 
 
 def start_up() -> Iterator[Row]:
