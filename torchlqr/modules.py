@@ -1,6 +1,5 @@
 """The actor and the critic. Learners step them by hand, in place; seeds are a leading dimension."""
 
-import functools
 from typing import Any
 
 import torch
@@ -45,6 +44,12 @@ class Critic(nn.Module):
     The parameter `weight` is omega, of shape (features,) or (num_seeds, features).
     """
 
+    rows: Tensor
+    columns: Tensor
+    scales: Tensor
+    places: Tensor
+    inverse_scales: Tensor
+
     def __init__(
         self,
         num_states: int,
@@ -61,6 +66,10 @@ class Critic(nn.Module):
         shape = (self.num_features,) if num_seeds is None else (num_seeds, self.num_features)
         weight = torch.zeros(shape, device=device, dtype=dtype)
         self.weight = nn.Parameter(weight, requires_grad=False)
+        names = ("rows", "columns", "scales", "places", "inverse_scales")
+        for name, table in zip(names, svec_layout(self.size) + smat_layout(self.size), strict=True):
+            self.register_buffer(name, torch.tensor(table, device=device), persistent=False)
+        self._tables: dict[tuple[Any, ...], tuple[Tensor, ...]] = {}
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
         """States (..., n) and actions (..., m) to values (...)."""
@@ -68,47 +77,42 @@ class Critic(nn.Module):
 
     def features(self, z: Tensor) -> Tensor:
         """phi = svec(zz'), from (..., d) to (..., features)."""
-        rows, columns, weights = _svec_tables(z.shape, z.device, z.dtype)
-        return (z.gather(-1, rows) * z.gather(-1, columns)).mul_(weights)
+        rows, columns, scales = self._ready(z)
+        return (z.gather(-1, rows) * z.gather(-1, columns)).mul_(scales)
 
     def svec(self, M: Tensor) -> Tensor:
         """Symmetric (..., d, d) to (..., features)."""
-        rows, columns, weights = _svec_tables(M.shape[-1:], M.device, M.dtype)
-        return M[..., rows, columns] * weights
+        return M[..., self.rows, self.columns] * self.scales.to(M.dtype)
 
     def smat(self, omega: Tensor) -> Tensor:
         """(..., features) to symmetric (..., d, d)."""
-        return _smat_rows(omega, self.size, 0)
+        return self._smat_from(0, omega)
 
     def natural_gradient(self, K: Tensor) -> Tensor:
         """The estimate smat(omega)^22 K - smat(omega)^21 of E_K, in the shape of K."""
         n = self.num_states
-        Omega_21, Omega_22 = _smat_rows(self.weight, self.size, n).tensor_split([n], -1)
+        Omega_21, Omega_22 = self._smat_from(n, self.weight).tensor_split([n], -1)
         return (torch.baddbmm if K.ndim == 3 else torch.addmm)(Omega_21, Omega_22, K, beta=-1)
 
+    def _smat_from(self, row: int, omega: Tensor) -> Tensor:
+        places, scales = self._ready(omega, row)
+        return omega.gather(-1, places).mul_(scales).view(*omega.shape[:-1], -1, self.size)
 
-def _smat_rows(omega: Tensor, size: int, first: int) -> Tensor:
-    places, scales = _smat_tables(omega.shape[:-1], size, first, omega.device, omega.dtype)
-    return omega.gather(-1, places).mul_(scales).view(*omega.shape[:-1], size - first, size)
+    def _ready(self, like: Tensor, row: int | None = None) -> tuple[Tensor, ...]:
+        """The tables of svec, or of smat from `row` on, in the batch shape and type of `like`.
 
-
-# A small step's time goes into calling torch, not into arithmetic, so the index tables are kept
-# ready in the shape of their batch.
-@functools.lru_cache(maxsize=64)
-@torch.inference_mode(False)
-def _svec_tables(shape: torch.Size, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, ...]:
-    rows, columns, weights = svec_layout(shape[-1])
-    indices = (
-        torch.tensor(each, device=device).expand(*shape[:-1], -1) for each in (rows, columns)
-    )
-    return *indices, torch.tensor(weights, device=device, dtype=dtype)
-
-
-@functools.lru_cache(maxsize=64)
-@torch.inference_mode(False)
-def _smat_tables(
-    batch: torch.Size, size: int, first: int, device: torch.device, dtype: torch.dtype
-) -> tuple[Tensor, Tensor]:
-    places, scales = (table[first:].ravel() for table in smat_layout(size))
-    indices = torch.tensor(places, device=device).expand(*batch, -1)
-    return indices, torch.tensor(scales, device=device, dtype=dtype)
+        A small step's time goes into calling torch, not into arithmetic, so they are kept.
+        """
+        key = like.shape, like.dtype, like.device, row
+        if key not in self._tables:
+            if len(self._tables) >= 64:
+                self._tables.clear()
+            with torch.inference_mode(False):
+                *indices, scales = (
+                    (self.rows, self.columns, self.scales)
+                    if row is None
+                    else (self.places[row:].flatten(), self.inverse_scales[row:].flatten())
+                )
+                batched = (each.expand(*like.shape[:-1], -1) for each in indices)
+                self._tables[key] = *batched, scales.to(like.dtype)
+        return self._tables[key]
