@@ -118,3 +118,12 @@ def test_a_users_config_is_found_but_not_shadowed_in_silence(cli):
     assert not cli("train", "--config-dir", "mine", "plant=tank", "samples=100").failed
     Path("mine/plant/ex1.yaml").write_text("A: 1")
     assert "name of a bundled config" in cli("train", "--config-dir=mine", "plant=ex1").err
+
+
+def test_overrides_may_stand_on_both_sides_of_a_flag(cli):
+    Path("a=b/plant").mkdir(parents=True)
+    Path("a=b/plant/tank.yaml").write_text("A: 0.5\nB: 1\nK0: 0")
+    arguments = "plant=tank -m seed=1,2 --config-dir a=b samples=100 hydra.sweep.dir=s"
+    assert not cli("train", *arguments.split()).failed
+    summaries = [summary_of(folder) for folder in sorted(Path("s").glob("*seed*"))]
+    assert [summary["seeds"][0]["seed"] for summary in summaries] == [1, 2]

@@ -16,10 +16,11 @@ from torchlqr.training import job
 from torchlqr.training.config import CONF, bundled, defaults, flatten
 
 _PLUGINS = {"joblib": "joblib", "submitit": "slurm", "optuna": "optuna"}  # and their extras
+_FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")  # a folder's name may hold a "="
 
 
 def main() -> None:
-    arguments = sys.argv[1:]
+    arguments = sys.argv[1:] = _overrides_first(sys.argv[1:])
     with command():
         try:
             _refuse_shadowed_configs(arguments)
@@ -32,6 +33,17 @@ def main() -> None:
                 hydra.main(str(CONF), "config", version_base="1.3")(job.hydra_job)()
         except (HydraException, OmegaConfBaseException, YAMLError) as error:
             raise _translate(error, arguments) from None
+
+
+def _overrides_first(arguments: list[str]) -> list[str]:
+    """Hydra refuses overrides on both sides of a flag, as in `a=1 -m b=2,3`."""
+    overrides, flags = [], []
+    for before, word in itertools.pairwise(["", *arguments]):
+        if "=" in word and not word.startswith("-") and before not in _FOLDER_FLAGS:
+            overrides.append(word)
+        else:
+            flags.append(word)
+    return overrides + flags
 
 
 def _translate(error: Exception, arguments: list[str]) -> InputError:
