@@ -62,6 +62,11 @@ def test_the_main_job_writes_its_folder_and_table(cli):
         ("algo._target_=os.getcwd", "must be a subclass"),
         ("plant=file", "Add plant.path"),
         ("resume=nowhere", "no run to resume"),
+        ("--experiment ex2", "+experiment=NAME"),
+        ("--experimental-rerun=config.pickle", "resume=DIR"),
+        ("-m --cfg job", "Only one of"),
+        ("--resolve", "--cfg"),
+        ("--config-name nope", "There is no config 'nope'"),
     ],
 )
 def test_bad_input_gets_one_line_and_leaves_nothing(cli, arguments, message):

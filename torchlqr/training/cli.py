@@ -4,6 +4,7 @@ import itertools
 import os
 import re
 import sys
+import traceback
 from pathlib import Path
 
 import hydra
@@ -23,6 +24,7 @@ def main() -> None:
     arguments = sys.argv[1:] = _overrides_first(sys.argv[1:])
     with command():
         try:
+            _refuse_rerun(arguments)
             _refuse_shadowed_configs(arguments)
             folder = job.overridden([each for each in arguments if each.startswith("resume=")])
             if folder.get("resume") and not any(each.startswith("-") for each in arguments):
@@ -32,6 +34,11 @@ def main() -> None:
                 os.environ["HYDRA_FULL_ERROR"] = "1"  # raise, do not print
                 hydra.main(str(CONF), "config", version_base="1.3")(job.hydra_job)()
         except (HydraException, OmegaConfBaseException, YAMLError) as error:
+            raise _translate(error, arguments) from None
+        except ValueError as error:  # Hydra's answer to flags that do not go together
+            *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+            if not frame.f_globals["__name__"].startswith("hydra."):
+                raise
             raise _translate(error, arguments) from None
 
 
@@ -58,6 +65,8 @@ def _translate(error: Exception, arguments: list[str]) -> InputError:
         for plugin, extra in _PLUGINS.items():
             if group.startswith("hydra/") and name.startswith(plugin):
                 return missing_extra(f"{group}={name}", extra)
+        if not group:
+            return InputError(f"There is no config '{name}'. Leave out --config-name.")
         return InputError(f"There is no {group} '{name}'. {suggestion(name, error.options or [])}")
     if match := re.match(r"Could not override '([^']+)'", text):
         return _unknown_key(match[1], arguments)
@@ -85,6 +94,16 @@ def _unknown_key(key: str, arguments: list[str]) -> InputError:
     advice = suggestion(leaf, siblings) if siblings else suggestion(key, names)
     advice = f"Did you mean '{moved[0]}'?" if moved else advice
     return InputError(f"There is no setting '{key}'. {advice}")
+
+
+def _refuse_rerun(arguments: list[str]) -> None:
+    """Hydra's --experimental-rerun unpickles a file, and --experiment is taken as short for it."""
+    for flag in (each.partition("=")[0] for each in arguments):
+        if flag.startswith("--e"):
+            raise InputError(
+                f"There is no flag {flag}. Write +experiment=NAME to choose an experiment, or "
+                "resume=DIR to go on with a run."
+            )
 
 
 def _refuse_shadowed_configs(arguments: list[str]) -> None:
