@@ -18,8 +18,8 @@ import numpy as np
 import torch
 
 from benchmarks import references
+from torchlqr.cli.batch import composed
 from torchlqr.settings import build
-from torchlqr.training.batch import composed
 from torchlqr.training.config import RunConfig
 from torchlqr.training.loop import train
 from torchlqr.training.session import Session

@@ -50,4 +50,4 @@ hydra:
     subdir: ${hydra.job.num}_${folder_name:${hydra.job.override_dirname}}
   callbacks:
     sweep:
-      _target_: torchlqr.training.sweeps.SweepCallback
+      _target_: torchlqr.cli.sweeps.SweepCallback

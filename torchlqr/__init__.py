@@ -7,10 +7,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchlqr.api.learn import learn
+    from torchlqr.control.oracle import solve
+    from torchlqr.control.plant import Plant
     from torchlqr.modules import Actor, Critic
-    from torchlqr.oracle import solve
-    from torchlqr.plants.plant import Plant
-    from torchlqr.training.api import learn
 
 __all__ = ["Actor", "Critic", "Plant", "learn", "solve"]
 __version__ = "0.1.0"
@@ -18,9 +18,9 @@ __version__ = "0.1.0"
 _HOMES = {
     "Actor": "modules",
     "Critic": "modules",
-    "Plant": "plants.plant",
-    "learn": "training.api",
-    "solve": "oracle",
+    "Plant": "control.plant",
+    "learn": "api.learn",
+    "solve": "control.oracle",
 }
 
 

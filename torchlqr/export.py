@@ -16,7 +16,7 @@ def main() -> None:
     arguments = parser.parse_args()
     output = arguments.output or arguments.run / "export"
     with command():
-        from torchlqr.training.gain_files import choose_gain, write_gain
+        from torchlqr.runs.gain_files import choose_gain, write_gain
 
         if not re.fullmatch(r"[A-Za-z]\w{0,39}", arguments.name, re.ASCII):
             raise InputError("--name must be a C identifier: a letter, then letters, digits or _.")

@@ -37,8 +37,8 @@ def main() -> None:
         for method in arguments.methods
     }
     with command():
+        from torchlqr.cli.batch import run_all
         from torchlqr.plotting.standings import write_leaderboard
-        from torchlqr.training.batch import run_all
 
         run_all(experiments, arguments.output)
         print(write_leaderboard(arguments.output, list(experiments)))

@@ -2,12 +2,10 @@
 
 import functools
 import math
-import warnings
 from typing import Any, TypeVar
 
 import numpy as np
 import numpy.typing as npt
-import scipy
 
 Array = npt.NDArray[Any]
 Matrices = TypeVar("Matrices", bound=Any)  # NumPy arrays or torch tensors
@@ -78,34 +76,6 @@ def lyapunov(F: Matrices, W: Matrices, *, stop_early: bool = True) -> Matrices:
                 break
         converged = size <= NEGLIGIBLE
         return (X + X.mT) / 2 * converged / converged  # 0 / 0 marks the rest as NaN
-
-
-def riccati(A: Array, B: Array, W: Array) -> tuple[Array, Array] | None:
-    """The optimal (K, P) of one plant with cost [x; u]' W [x; u], or None if there is none.
-
-    SciPy can return a wrong or non-stabilising answer in silence, so it is checked here.
-    """
-    n = len(A)
-    scale = np.abs(W).max()
-    W = (W + W.T) / (2 * scale)
-    Q, N, R = W[:n, :n], W[:n, n:], W[n:, n:]
-    for balanced in (True, False):
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
-                P = scipy.linalg.solve_discrete_are(A, B, Q, R, s=N, balanced=balanced)
-                for _ in range(4):  # Newton steps polish an ill-conditioned answer
-                    K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
-                    F, M = A - B @ K, np.vstack([np.eye(n), -K])
-                    residual = np.abs(M.T @ W @ M + F.T @ P @ F - P).max()
-                    if not spectral_radius(F) < 1 - STABILITY_MARGIN:
-                        break
-                    if residual <= 1e-9 * max(np.abs(P).max(), np.abs(Q).max(), 1e-20):
-                        return K, P * scale
-                    P = lyapunov(F.T, M.T @ W @ M)
-        except (np.linalg.LinAlgError, ValueError):
-            continue
-    return None
 
 
 def psd_root(M: Array) -> Array:

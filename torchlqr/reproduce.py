@@ -41,8 +41,8 @@ def main() -> None:
     arguments = parser.parse_args()
     root = arguments.output or Path("outputs", "paper_quick" if arguments.quick else "paper")
     with command():
+        from torchlqr.cli.batch import run_all
         from torchlqr.plotting.paper import write_reproduction
-        from torchlqr.training.batch import run_all
 
         run_all(experiments(arguments.quick), root)
         print(write_reproduction(root))

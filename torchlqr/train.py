@@ -1,6 +1,6 @@
 """The trainer. See `python -m torchlqr.train --help`."""
 
-from torchlqr.training.cli import main
+from torchlqr.cli.main import main
 
 if __name__ == "__main__":
     main()

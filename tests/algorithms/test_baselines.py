@@ -5,8 +5,8 @@ import torch
 
 from tests.helpers import PLANTS, column, plant, random_plant, session
 from torchlqr import learn
+from torchlqr.control.oracle import Policy
 from torchlqr.linalg import svec
-from torchlqr.oracle import Policy
 
 
 def relative_error(found, expected):

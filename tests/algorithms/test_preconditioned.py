@@ -4,7 +4,7 @@ import torch
 
 from tests.helpers import column, plant, session
 from torchlqr import Plant, learn
-from torchlqr.oracle import Policy
+from torchlqr.control.oracle import Policy
 
 
 @pytest.mark.parametrize(

@@ -8,9 +8,9 @@ from gymnasium.wrappers import TimeLimit
 from tests.helpers import plant, summary_of
 from torchlqr import learn
 from torchlqr.algorithms.double_loop import DoubleLoop
+from torchlqr.control.oracle import Policy
 from torchlqr.envs.gym import GymEnv, Simulator
 from torchlqr.envs.plant_env import PlantEnv
-from torchlqr.oracle import Policy
 from torchlqr.settings import build
 from torchlqr.training.config import defaults
 

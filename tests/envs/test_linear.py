@@ -5,9 +5,9 @@ import torch
 
 from tests.helpers import plant, random_plant, session
 from torchlqr import learn
+from torchlqr.control.oracle import Policy
 from torchlqr.envs.linear import LinearEnv
 from torchlqr.envs.stationary import TOLERANCE
-from torchlqr.oracle import Policy
 
 
 @pytest.mark.parametrize("sampler", LinearEnv.samplers)

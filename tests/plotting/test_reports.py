@@ -6,8 +6,8 @@ import pytest
 
 from tests.helpers import column, plant, summary_of
 from torchlqr import learn, reproduce
+from torchlqr.cli.batch import composed
 from torchlqr.plotting.groups import load_groups
-from torchlqr.training.batch import composed
 
 
 def rows_of(path):

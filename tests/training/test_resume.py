@@ -13,8 +13,8 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 from tests.helpers import ROOT, SMALL, plant, simulate_log, spawn, summary_of
 from torchlqr import learn
 from torchlqr.envs.plant_env import PlantEnv
+from torchlqr.runs.folder import locked
 from torchlqr.training import loop
-from torchlqr.training.folder import locked
 from torchlqr.training.session import Session
 
 

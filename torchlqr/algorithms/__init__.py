@@ -1,5 +1,5 @@
 """One method a file, in plain torch. `Learner` is the base class for adding one."""
 
-from torchlqr.algorithms.base import Learner
+from torchlqr.algorithms.shared.learner import Learner
 
 __all__ = ["Learner"]

@@ -5,15 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlqr.algorithms.blocks import BlockLearner
-from torchlqr.algorithms.identify import (
-    Dynamics,
-    LeastSquares,
-    definite,
-    louder,
-    lqr_gain,
-    where_finite,
-)
+from torchlqr.algorithms.shared.blocks import BlockLearner, louder, where_finite
+from torchlqr.control.regression import Costs, Dynamics, definite
+from torchlqr.control.riccati import lqr_gain
 from torchlqr.settings import Positive
 
 RUNAWAY = 1e6  # a sample this many times the usual size ends the episode and is not used
@@ -36,7 +30,7 @@ class CertaintyEquivalence(BlockLearner):
 
     def setup(self) -> None:
         env, d = self.env, self.env.num_states + self.env.num_inputs
-        self.dynamics = Dynamics(env)
+        self.dynamics = Dynamics(env.zeros(), env.num_states, env.num_inputs)
         self.exploration = env.zeros(env.num_inputs) + (self.settings.sigma or 1.0)
         if self.settings.sigma is None:
             self.exploration = env.limit_exploration(self.exploration)
@@ -45,14 +39,12 @@ class CertaintyEquivalence(BlockLearner):
         if "weights" in env.offers:
             self.W += env.weights()
             return
-        self._quadratic = self.new_critic()  # for its features
-        terms = self._quadratic.num_features + d + 1
+        terms = Costs.terms(d)
         self.require_budget(terms + d)
         self.require_memory(12 * terms**2 + 4 * terms * env.largest_block)
-        self.costs = LeastSquares(env, terms, 1)
+        self.costs = Costs(env.zeros(), d)
         self.first_block = max(self.first_block, 3 * terms // 2)
-        # Costs are nearly free of noise, and a row takes terms^2 work: a large plant uses few.
-        self.cost_samples = max(10**8 // terms**2, 1)
+        self.cost_samples = Costs.rows_wanted(d)
 
     def step_samples(self) -> int:
         return self.growing_block(10 if self.samples else self.first_block, self.budget)
@@ -64,9 +56,8 @@ class CertaintyEquivalence(BlockLearner):
         self.env.restart(~keep[:, -1])
         self.dynamics.add(z, x_next, keep)
         if self.samples < self.cost_samples:
-            self.costs.add(torch.cat([self._quadratic.features(z), z], -1), cost[..., None], keep)
-            omega = self.costs.solve()[0][:, 0, : self._quadratic.num_features]
-            self.W = self._quadratic.smat(omega)
+            self.costs.observe(z, cost, keep)
+            self.W = self.costs.weights()
         if self.time_to_fit(steps):
             self.design()
 

@@ -6,8 +6,8 @@ from typing import Literal
 
 import torch
 
-from torchlqr.algorithms.base import Learner
-from torchlqr.algorithms.projection import Ball
+from torchlqr.algorithms.shared.learner import Learner
+from torchlqr.algorithms.shared.projection import Ball
 from torchlqr.kernels.double_loop import Constants, double_loop
 from torchlqr.kernels.launch import Launcher
 from torchlqr.modules import Critic

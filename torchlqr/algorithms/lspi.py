@@ -6,8 +6,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchlqr.algorithms.blocks import BlockLearner
-from torchlqr.algorithms.identify import definite, where_finite
+from torchlqr.algorithms.shared.blocks import BlockLearner, where_finite
+from torchlqr.control.regression import definite
 from torchlqr.modules import Critic
 from torchlqr.settings import Count, Positive
 

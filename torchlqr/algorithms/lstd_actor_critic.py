@@ -6,7 +6,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from torchlqr.algorithms.base import Learner
+from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.envs.linear import LinearEnv
 from torchlqr.modules import Critic
 from torchlqr.settings import Count, NonNegative, Positive

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlqr.algorithms.base import Learner
-from torchlqr.algorithms.safety import Safety
+from torchlqr.algorithms.shared.learner import Learner
+from torchlqr.algorithms.shared.safety import Safety
 from torchlqr.kernels.launch import Launcher
 from torchlqr.kernels.preconditioned import preconditioned
 from torchlqr.modules import Actor, Critic, matvec

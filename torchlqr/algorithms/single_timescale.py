@@ -7,8 +7,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchlqr.algorithms.base import Learner
-from torchlqr.algorithms.projection import Ball
+from torchlqr.algorithms.shared.learner import Learner
+from torchlqr.algorithms.shared.projection import Ball
 from torchlqr.kernels.launch import Launcher
 from torchlqr.kernels.single_timescale import Constants, single_timescale
 from torchlqr.kernels.stationary import covariance_arrays

@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchlqr.algorithms.base import Learner
+from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.envs.linear import LinearEnv
 from torchlqr.kernels.launch import Launcher
 from torchlqr.kernels.zeroth_order import Constants, zeroth_order

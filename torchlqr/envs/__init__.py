@@ -1,1 +1,1 @@
-"""Where samples come from: a linear simulator, Gymnasium, or recorded data."""
+"""Where samples come from."""

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlqr.control.matrices import MAX_DIMENSION, cost_matrix, has_weights
 from torchlqr.envs.base import Env, Transition
 from torchlqr.errors import InputError, missing_extra
 from torchlqr.linalg import Array
-from torchlqr.plants.matrices import MAX_DIMENSION, cost_matrix, has_weights
 
 EXPLORATION_SHARE = 0.125  # of an action's range: the default limit on the noise's deviation
 CONSTANT_REWARDS = 100  # so many equal rewards show that the reward is no quadratic cost

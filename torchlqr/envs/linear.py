@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchlqr.control.plant import Plant
 from torchlqr.envs.base import CAPABILITIES, Env, Transition
 from torchlqr.envs.stationary import StationaryCovariance
 from torchlqr.errors import InputError
 from torchlqr.linalg import least_scaled_eigenvalue, psd_root
 from torchlqr.modules import explore
-from torchlqr.plants.plant import Plant
 
 
 class LinearEnv(Env):

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from torchlqr.control.plant import Plant
 from torchlqr.errors import missing_extra
 from torchlqr.linalg import Array, psd_root
-from torchlqr.plants.plant import Plant
 
 try:
     import gymnasium

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchlqr.envs.base import Env, Transition
-from torchlqr.envs.logs import Recording
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array, svec
+from torchlqr.readers.logs import Recording
 
 # Shares of a signal's deviation that the other signals leave unexplained.
 LEAST_VARIETY = 1e-5  # any signal needs this much

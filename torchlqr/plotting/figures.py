@@ -12,9 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from torchlqr.intervals import band_edges, mean_and_margin
 from torchlqr.linalg import Array
 from torchlqr.plotting.groups import Group, Seed
-from torchlqr.training.statistics import band_edges, mean_and_margin
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart; the dashes survive grey print.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

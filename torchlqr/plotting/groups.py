@@ -12,7 +12,7 @@ import numpy as np
 
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
-from torchlqr.training import formats
+from torchlqr.runs import formats
 from torchlqr.training.config import OPERATIONAL, flatten
 
 log = logging.getLogger(__name__)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from torchlqr.plotting import figures, tables
 from torchlqr.plotting.groups import load_groups
-from torchlqr.training.formats import write_atomically
+from torchlqr.runs.formats import write_atomically
 
 
 def write_report(roots: Sequence[Path], output: Path) -> str:

@@ -10,7 +10,7 @@ from torchlqr.linalg import Array
 from torchlqr.plotting import figures, tables
 from torchlqr.plotting.figures import AVERAGES, TITLES
 from torchlqr.plotting.groups import Group, load_groups
-from torchlqr.training.formats import write_atomically
+from torchlqr.runs.formats import write_atomically
 
 EXAMPLES = {"ex1": "Example 1", "ex2": "Example 2"}
 METHODS = {

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from torchlqr.plotting import figures, tables
 from torchlqr.plotting.groups import Group, load_groups
-from torchlqr.training.formats import write_atomically
+from torchlqr.runs.formats import write_atomically
 
 GOOD_GAP = 0.01
 Board = dict[str, list[Group]]  # for each method, its group on each plant

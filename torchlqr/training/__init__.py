@@ -1,1 +1,1 @@
-"""The one loop, and what surrounds it: settings, metrics, TensorBoard and the run folder."""
+"""The one loop that drives every method."""

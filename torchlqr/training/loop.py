@@ -12,10 +12,11 @@ import torch
 from tqdm import tqdm
 
 from torchlqr.errors import InputError
-from torchlqr.training import checkpoint
-from torchlqr.training.folder import RunFolder, holds_a_run, locked
-from torchlqr.training.formats import CHECKPOINT
+from torchlqr.runs import checkpoint
+from torchlqr.runs.folder import holds_a_run, locked
+from torchlqr.runs.formats import CHECKPOINT
 from torchlqr.training.metrics import Curves
+from torchlqr.training.recorder import Recorder
 from torchlqr.training.session import Session
 from torchlqr.training.signals import HeldSignals
 from torchlqr.training.summary import summarise
@@ -40,7 +41,7 @@ def train(
         folder = None
         if path is not None:
             stack.enter_context(locked(path))
-            folder = _open(RunFolder(path, session, curves), resume)
+            folder = _open(Recorder(path, session, curves), resume)
         try:
             session.prepare()  # compiling takes seconds, so signals are not yet held back
             with HeldSignals() as signals, _bar(session, progress) as bar:
@@ -61,7 +62,7 @@ def train(
 
 
 def _run(
-    session: Session, curves: Curves, folder: RunFolder | None, signals: HeldSignals, bar: Any
+    session: Session, curves: Curves, folder: Recorder | None, signals: HeldSignals, bar: Any
 ) -> None:
     logged = saved = time.perf_counter()
     for _ in _chunks(session, curves):
@@ -95,7 +96,7 @@ def _chunks(session: Session, curves: Curves) -> Iterator[None]:
         curves.pass_point()
 
 
-def _open(folder: RunFolder, resume: bool) -> RunFolder:
+def _open(folder: Recorder, resume: bool) -> Recorder:
     if resume and (folder.path / CHECKPOINT).exists():
         folder.restore(checkpoint.load(folder.path))
     elif holds_a_run(folder.path):

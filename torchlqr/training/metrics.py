@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torchlqr.control.oracle import Policy
+from torchlqr.control.plant import Plant
 from torchlqr.linalg import Array, svec
-from torchlqr.oracle import Policy
-from torchlqr.plants.plant import Plant
-from torchlqr.training.formats import COLUMNS
+from torchlqr.runs.formats import COLUMNS
 from torchlqr.training.session import Session
 
 _ERRORS = ("cost_error", "critic_error", "actor_error")  # those that Theorem 1 averages

@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
+from torchlqr.control.plant import Plant
 from torchlqr.envs.base import Env
 from torchlqr.envs.linear import LinearEnv
 from torchlqr.envs.recorded import Dataset
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
-from torchlqr.plants.plant import Plant
 from torchlqr.training.config import RunConfig
 
 _MATRICES = ("A", "B", "Q", "R", "N", "D0", "K0")

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from torchlqr import settings
-from torchlqr.algorithms.base import Learner
-from torchlqr.algorithms.first_gain import FirstGain, first_gain_from_log
+from torchlqr.algorithms.shared.first_gain import FirstGain, first_gain_from_log
+from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.envs.base import CAPABILITIES
 from torchlqr.envs.linear import LinearEnv
 from torchlqr.envs.recorded import RecordedEnv

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from torchlqr.control.matrices import as_gain, cost_matrix, has_weights
+from torchlqr.control.plant import Plant, as_plant, note_default_weights, warn_if_continuous
+from torchlqr.control.random import random_dynamics
 from torchlqr.envs.gym import GymEnv, Simulator, make_registered
-from torchlqr.envs.logs import Layout, read_log
 from torchlqr.envs.recorded import Dataset, RecordedEnv
 from torchlqr.errors import InputError, suggestion
-from torchlqr.plants.files import KEYS, load_plant
-from torchlqr.plants.matrices import as_gain, cost_matrix, has_weights
-from torchlqr.plants.plant import Plant, as_plant, note_default_weights, warn_if_continuous
-from torchlqr.plants.random import random_dynamics
+from torchlqr.readers.logs import Layout, read_log
+from torchlqr.readers.plants import KEYS, load_plant
 from torchlqr.settings import Count, Index, NonNegative, Positive, build
 from torchlqr.training.problem import Problem, digest
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from torchlqr import __version__
-from torchlqr.training import evidence
-from torchlqr.training.formats import COLUMNS, FORMAT, WORST_OBJECTIVE, strict
+from torchlqr.checks import evidence
+from torchlqr.envs.gym import GymEnv
+from torchlqr.runs.formats import COLUMNS, FORMAT, WORST_OBJECTIVE, strict
 from torchlqr.training.metrics import Curves, measure
 from torchlqr.training.session import Session
 
@@ -45,9 +46,7 @@ def _seeds(session: Session, curves: Curves, finished: bool) -> list[dict[str, A
     alive, used = learner.alive.tolist(), learner.samples_alive.tolist()
     offset = session.offset if learner is session.learner else 0
     final, history = measure(plant, gains), curves.values()
-    proof: list[Any] = (
-        evidence.gather(session) if finished and plant is None else [None] * len(gains)
-    )
+    proof: list[Any] = _evidence(session) if finished and plant is None else [None] * len(gains)
     seeds = []
     for i, seed in enumerate(session.config.seeds):
         record = {
@@ -76,6 +75,14 @@ def _seeds(session: Session, curves: Curves, finished: bool) -> list[dict[str, A
             record |= {"status": "diverged", "message": f"{cause} {learner.divergence_advice}"}
         seeds.append(strict(record))
     return seeds
+
+
+def _evidence(session: Session) -> list[dict[str, Any]]:
+    gains, env, problem = session.learner.actor.K, session.env, session.problem
+    if isinstance(env, GymEnv):
+        start = "starting gain" if problem.K0 is not None else "first gain found"
+        return evidence.measured(env, session.K0, gains, session.config.evaluation_samples, start)
+    return evidence.estimated(problem.source, problem.K0, gains.double().cpu().numpy())
 
 
 def _score(seed: dict[str, Any]) -> float:

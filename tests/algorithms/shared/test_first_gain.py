@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+
+from tests.helpers import PLANTS, column, plant, session
+from torchlqr import learn
+from torchlqr.control.oracle import Policy
+
+
+@pytest.mark.parametrize("name", PLANTS)
+def test_the_first_gain_stabilises_and_is_zero_only_for_a_clearly_stable_plant(name):
+    known = plant(name, K0=None)
+    run = session(known, "certainty_equivalence", num_seeds=10)
+    run.advance(run.offset)
+    assert (Policy(known, run.K0).spectral_radius < 1).all()
+    assert run.K0.any() == (np.abs(np.linalg.eigvals(known.A)).max() > 0.99)
+
+
+@pytest.mark.parametrize("sampler", ["stationary", "trajectory"])
+def test_the_search_counts_in_the_budget_and_engines_agree(sampler):
+    fused, plain = (
+        learn(plant("ex1", K0=None), "single_timescale", 2000, sampler=sampler, engine=engine)
+        for engine in ("fused", "torch")
+    )
+    assert (fused.summary["first_gain_samples"], column(fused, "samples")) == (200, 2000)
+    np.testing.assert_allclose(fused.K, plain.K, atol=1e-9)
+
+
+def test_a_budget_too_small_for_the_search_is_refused():
+    with pytest.raises(ValueError, match="Without K0"):
+        learn(plant(K0=None), samples=100)

@@ -1,0 +1,83 @@
+"""Finds a first stabilising gain from samples, for a run without K0."""
+
+import torch
+from torch import Tensor
+
+from torchlqr.algorithms.shared.blocks import BlockLearner, louder, where_finite
+from torchlqr.control.regression import Dynamics
+from torchlqr.control.riccati import lqr_gain
+from torchlqr.envs.base import Env
+from torchlqr.envs.recorded import RecordedEnv
+from torchlqr.errors import InputError
+from torchlqr.linalg import lyapunov
+
+ROLLOUT = 5  # steps between looks at the state
+GROWTH = 100.0  # an episode ends when the state is this many times the size of a first step
+ROUNDS = 10
+MOST_SAMPLES = 500  # for each state and input
+
+
+class FirstGain(BlockLearner):
+    """Short rollouts, least squares, and a gain for the fit; ten rounds, each under the last gain.
+
+    The budget is the same for every seed, so that seeds stay in step. The result is zero if the
+    fitted plant is clearly stable on its own.
+    """
+
+    divergence_advice = "Give a stabilising gain as plant.K0, or raise samples."
+
+    @staticmethod
+    def share(env: Env, budget: int) -> int:
+        """The samples that the search takes from a run's budget: a tenth, within limits."""
+        size = env.num_states + env.num_inputs
+        if budget < 40 * size:
+            raise InputError(
+                f"Without K0, {budget} samples are too few: the search for a first gain needs a "
+                f"budget of {40 * size} or more. Raise samples, or give a stabilising plant.K0."
+            )
+        return min(max(budget // 10, 20 * size), MOST_SAMPLES * size)
+
+    def setup(self) -> None:
+        env = self.env
+        self.dynamics = Dynamics(env.zeros(), env.num_states, env.num_inputs)
+        self.exploration = env.limit_exploration(env.zeros(env.num_inputs) + 1)
+        self.first_step = env.zeros(dtype=torch.float64)  # the size of the state after one step
+
+    def step_samples(self) -> int:
+        return max(min(ROLLOUT, self.budget - self.samples), 1)
+
+    def step(self) -> None:
+        env, steps = self.env, self.step_samples()
+        z, _, x_next, first = self.collect(self.actor.K, self.exploration, steps)
+        sizes = torch.linalg.vector_norm(x_next, dim=-1)
+        self.dynamics.add(z, x_next, keep=sizes.isfinite())
+        starts = torch.where(first, sizes, 0.0).amax(1)
+        self.first_step = torch.maximum(self.first_step, starts)
+        env.restart(~(sizes[:, -1] < GROWTH * self.first_step))
+
+        done = self.samples + steps
+        enough = done >= 4 * (env.num_states + env.num_inputs)
+        if enough and done * ROUNDS // self.budget > self.samples * ROUNDS // self.budget:
+            self.design(last=done == self.budget)
+            env.restart(torch.ones_like(self.alive))
+
+    def design(self, last: bool) -> None:
+        A, B, noise = self.dynamics.model()
+        scales = self.dynamics.scales()[:, :-1]
+        K = lqr_gain(A, B, torch.diag_embed(scales**-2), scales)
+        if last:
+            # Least squares puts a pole that lies on the unit circle about 5 / samples inside it.
+            margin = 1 + 50 / self.budget
+            identity = torch.diag_embed(torch.ones_like(noise))
+            stable = lyapunov(margin * A, identity, stop_early=A.is_cpu).isfinite().all(2).all(1)
+            K = torch.where(stable[:, None, None], 0.0, K)
+        self.set_gain(where_finite(K, self.actor.K))
+        self.exploration = self.env.limit_exploration(louder(self.exploration, B, noise))
+
+
+def first_gain_from_log(env: RecordedEnv, budget: int) -> Tensor:
+    """The search on a log's first rows. It takes no samples away, as a log can be read twice."""
+    search = FirstGain(env, None, min(budget, MOST_SAMPLES * (env.num_states + env.num_inputs)))
+    search.advance(search.budget)
+    env.rewind()
+    return search.actor.K

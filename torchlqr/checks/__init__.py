@@ -1,0 +1,1 @@
+"""Whether a controller is any good."""

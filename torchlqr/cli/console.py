@@ -1,0 +1,101 @@
+"""The closing table of a run."""
+
+import math
+from typing import Any
+
+from torchlqr.runs.formats import remarks
+
+_SHOWN = 20  # seeds, and poles
+_COLUMNS = {
+    "gain_error": "gain error",
+    "cost_gap": "cost gap",
+    "spectral_radius": "radius",
+    "mean_cost_error": "mean cost err",
+    "mean_critic_error": "mean critic err",
+    "mean_actor_error": "mean actor err",
+}
+
+
+def closing_report(summary: dict[str, Any]) -> str:
+    seeds = summary["seeds"]
+    lines = [
+        f"{summary['algo']} on {summary['plant']}: {summary['engine']} engine, "
+        f"{summary['sampler']} sampler, {summary['train_seconds']:.2f} s of training"
+    ]
+    if summary["first_gain_samples"]:
+        lines += [f"{summary['first_gain_samples']:,} of the samples found a first gain."]
+    lines += ["", *_seed_table(seeds)]
+
+    best = next((seed for seed in seeds if seed["seed"] == summary["best_seed"]), None)
+    if best:
+        lines += [
+            "",
+            f"Learned K, for u = -Kx (seed {best['seed']}: {summary['best_seed_reason']})",
+        ]
+        lines += _matrix(best["K"])
+        if best["poles"]:
+            poles = [f"{a:.4g}{b:+.4g}j" if b else f"{a:.4g}" for a, b in best["poles"][:_SHOWN]]
+            more = ", ..." if len(best["poles"]) > _SHOWN else ""
+            lines += ["Optimal K", *_matrix(summary["K_optimal"])]
+            lines += [f"Closed-loop poles: {', '.join(poles)}{more}"]
+        if best["evidence"]:
+            lines += ["", *_evidence(best["evidence"])]
+
+    for remark in remarks(summary):
+        lines += ["", remark]
+    return "\n".join(lines)
+
+
+def _seed_table(seeds: list[dict[str, Any]]) -> list[str]:
+    keys = [key for key in _COLUMNS if any(seed[key] is not None for seed in seeds)]
+    rows = [["seed", "status", "samples", *(_COLUMNS[key] for key in keys)]]
+    for seed in seeds[:_SHOWN]:
+        numbers = [_number(seed[key]) for key in keys]
+        rows.append([str(seed["seed"]), seed["status"], f"{seed['samples']:,}", *numbers])
+    if len(seeds) > _SHOWN:
+        rows.append(["...", *[""] * (len(keys) + 2)])
+    good = [seed for seed in seeds if seed["status"] == "ok"]
+    if len(good) > 1 and keys:
+        columns = [[seed[key] for seed in good] for key in keys]
+        means = [None if None in column else sum(column) / len(column) for column in columns]
+        rows.append(["mean", f"{len(good)} ok", "", *map(_number, means)])
+    return aligned(rows)
+
+
+def _evidence(evidence: dict[str, Any]) -> list[str]:
+    lines = [f"Average cost a step, {evidence['kind']}: {evidence['method']}"]
+    for name in ("start", "learned"):
+        result = evidence[name]
+        text = "unstable" if result["unstable"] else _number(result["cost"])
+        if not result["unstable"] and result["low"] is not None:
+            text += f" (95% interval {_number(result['low'])} to {_number(result['high'])})"
+        elif not result["unstable"]:
+            text += " (too uncertain for an interval: record more)"
+        if result["terminations"] is not None:
+            text += f", {result['terminations']} of {result['episodes']} episodes terminated"
+        lines.append(f"  {result['label']}: {text}")
+    start, learned = evidence["start"], evidence["learned"]
+    if learned["terminations"]:
+        lines.append("Episodes still terminate under the learned gain: do not judge it by cost.")
+    elif not start["terminations"] and (learned["low"] or -math.inf) > (start["high"] or math.inf):
+        lines.append(
+            "The learned gain costs more here. It is designed against noise on a linear plant, and "
+            "does not remove a steady offset."
+        )
+    return lines
+
+
+def _matrix(rows: list[list[float]]) -> list[str]:
+    if len(rows[0]) > 12:
+        return [f"  {len(rows)}x{len(rows[0])}: see summary.json"]
+    return ["  " + line for line in aligned([[f"{x + 0.0:.5g}" for x in row] for row in rows])]
+
+
+def _number(value: float | None) -> str:
+    return "-" if value is None else f"{value:.4g}"
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """Rows of cells as right-aligned lines."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]

@@ -1,0 +1,1 @@
+"""Textbook control, which knows nothing of files or runs."""

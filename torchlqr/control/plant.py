@@ -1,0 +1,198 @@
+"""The validated linear plant."""
+
+import logging
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from torchlqr import linalg, settings
+from torchlqr.control.matrices import ShapeError, as_array, as_gain, as_weight, cost_matrix
+from torchlqr.control.riccati import riccati
+from torchlqr.errors import InputError
+from torchlqr.linalg import Array
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Sampling:
+    dt: settings.Positive | None
+
+
+class Plant:
+    """x_next = Ax + Bu + w with w ~ N(0, D0), at the cost x'Qx + u'Ru + 2x'Nu a step.
+
+    Q, R and D0 default to the identity, and may be given as a diagonal or a scalar. With `dt`,
+    A and B are continuous and are discretised by zero-order hold; the weights are used unchanged.
+    K0 is a stabilising gain to start learning from. The attributes are discrete and read-only.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        Q: Any = None,
+        R: Any = None,
+        N: Any = None,
+        D0: Any = None,
+        dt: float | None = None,
+        K0: Any = None,
+    ) -> None:
+        self.dt = settings.build(_Sampling, {"dt": dt}).dt
+        A, B = _dynamics(A, B)
+        n, m = self.num_states, self.num_inputs = B.shape
+        self.W = _frozen(cost_matrix({"Q": Q, "R": R, "N": N}, n, m))
+        self.Q, self.N, self.R = self.W[:n, :n], self.W[:n, n:], self.W[n:, n:]
+        self.D0 = _frozen(as_weight("D0", 1.0 if D0 is None else D0, n, "state"))
+        self.AB = _frozen(np.hstack([A, B]) if self.dt is None else _hold(A, B, self.dt))
+        self.A, self.B = self.AB[:, :n], self.AB[:, n:]
+
+        optimum = riccati(self.A, self.B, self.W)
+        if optimum is None:
+            raise InputError(self._why_no_optimum())
+        self.optimum = _frozen(optimum[0]), _frozen(optimum[1])
+        self.K0 = None if K0 is None else self.stabilising_gain(K0)
+
+    def __repr__(self) -> str:
+        return f"Plant({self.num_states} states, {self.num_inputs} inputs)"
+
+    def stabilising_gain(self, K0: Any) -> Array:
+        """K0 as an (m, n) matrix, refused unless it stabilises the plant."""
+        K0 = as_gain(K0, self.num_states, self.num_inputs)
+        radius = linalg.spectral_radius(self.A - self.B @ K0)
+        if not radius < 1 - linalg.STABILITY_MARGIN:
+            flipped = linalg.spectral_radius(self.A + self.B @ K0) < 1
+            raise InputError(
+                f"K0 does not stabilise the plant: A - B K0 is unstable, with spectral radius "
+                f"{radius:.4g}. {'Its negative would: the sign is u = -Kx. ' if flipped else ''}"
+                "Give a stabilising gain, or leave it out (plant.K0=null) to have one found."
+            )
+        return _frozen(K0)
+
+    def _why_no_optimum(self) -> str:
+        mode = _unreachable_mode(self.A, self.B, lambda modulus: modulus >= 1 - 1e-7)
+        if mode is not None:
+            if self.dt is None:
+                name = f"the mode at {_complex_text(mode)} (modulus {abs(mode):.4g})"
+                ask = "If A and B are continuous, give the sampling time dt"
+            else:
+                pole = np.round(np.log(mode) / self.dt, 9)
+                name = f"the continuous mode at s = {_complex_text(pole)}"
+                ask = f"Is dt={self.dt:g} right? If A and B are already discrete, leave dt out"
+            return (
+                f"The plant is not stabilisable: {name} does not decay and no input reaches it. "
+                f"{ask}; otherwise check B, or remove that mode from the model."
+            )
+        F = self.A - self.B @ np.linalg.solve(self.R, self.N.T)
+        seen = self.Q - self.N @ np.linalg.solve(self.R, self.N.T)
+        mode = _unreachable_mode(F.T, seen, lambda modulus: abs(modulus - 1) < 1e-5)
+        if mode is not None:
+            return (
+                f"No stabilising gain is optimal: the mode at {_complex_text(mode)} lies on the "
+                "unit circle and costs nothing. Give its states a positive weight in Q."
+            )
+        return (
+            "The Riccati equation of this plant is too ill-conditioned to solve: it is barely "
+            "stabilisable or badly scaled. Check dt (a continuous plant needs it), or rescale the "
+            "states and inputs to similar sizes."
+        )
+
+
+def _dynamics(A: Any, B: Any) -> tuple[Array, Array]:
+    A, B = np.atleast_2d(as_array("A", A)), as_array("B", B)
+    n = len(A)
+    if A.shape != (n, n):
+        raise ShapeError("A", A, "square")
+    if (B.ndim < 2 and n in (1, B.size)) or B.shape == (1, n):
+        B = B.reshape(n, -1)
+    if B.ndim < 2 or len(B) != n:
+        raise ShapeError("B", B, f"{n}xm (a row for each state of A, a column for each input)")
+    return A, B
+
+
+def _hold(A: Array, B: Array, dt: float) -> Array:
+    """[A B] of the plant sampled with a zero-order hold."""
+    n, m = B.shape
+    with np.errstate(all="ignore"):
+        AB = scipy.linalg.expm(np.block([[A, B], [np.zeros((m, n + m))]]) * dt)[:n]
+    if not np.isfinite(AB).all():
+        raise InputError(f"The plant overflows within one step of dt={dt:g}. Choose a smaller dt.")
+    return AB
+
+
+def _unreachable_mode(A: Array, B: Array, matters: Any) -> complex | None:
+    """A mode of A whose modulus `matters` and which fails the Popov-Belevitch-Hautus test."""
+    modes, left = np.linalg.eig(A.T)
+    B = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
+    suspects = [i for i in np.argsort(np.linalg.norm(left.T @ B, axis=1)) if matters(abs(modes[i]))]
+    for mode in modes[suspects[:20]]:
+        pencil = np.hstack([(A - mode * np.eye(len(A))) / max(np.abs(A).max(), 1), B])
+        if np.linalg.svd(pencil, compute_uv=False)[-1] < 1e-8:
+            return complex(mode)
+    return None
+
+
+def _complex_text(value: complex) -> str:
+    return f"{value.real + 0.0:.4g}" + (f"{value.imag:+.4g}j" if abs(value.imag) > 1e-9 else "")
+
+
+def _frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def as_plant(candidate: Any, **given: Any) -> Plant | None:
+    """A `Plant` or a python-control `StateSpace` as a `Plant`; None for anything else.
+
+    `given` holds arguments of `Plant` that add to the candidate's or replace them.
+    """
+    given = {key: value for key, value in given.items() if value is not None}
+    if isinstance(candidate, Plant):
+        if "dt" in given:
+            raise InputError("A Plant is already discrete. Give dt to Plant(...) instead.")
+        own = {key: getattr(candidate, key) for key in ("A", "B", "Q", "R", "N", "D0", "K0")}
+        changed = Plant(**own | given) if given else candidate
+        changed.dt = candidate.dt
+        return changed
+    # An object can only be a StateSpace if its owner has imported python-control.
+    control: Any = sys.modules.get("control")
+    if getattr(control, "StateSpace", None) not in type(candidate).__mro__:
+        return None
+    if candidate.isctime(strict=True) and "dt" not in given:
+        raise InputError(
+            "This StateSpace is continuous. Give the sampling time, as in learn(system, dt=0.1), "
+            "or pass system.sample(0.1)."
+        )
+    if candidate.isdtime(strict=True) and "dt" in given:
+        raise InputError("This StateSpace is already discrete. Leave dt out.")
+    note_default_weights(given)
+    return Plant(candidate.A, candidate.B, **given)
+
+
+def note_default_weights(given: Mapping[str, Any]) -> None:
+    """Tell the user which of Q and R they left to the default."""
+    missing = [name for name in ("Q", "R") if given.get(name) is None]
+    if missing:
+        log.warning(f"No {' or '.join(missing)} was given: using the identity.")
+
+
+def warn_if_continuous(given: Mapping[str, Any]) -> None:
+    """For a plant without dt. A K0 settles the question, since it is checked as discrete."""
+    if given["dt"] is None and given["K0"] is None and looks_continuous(given["A"]):
+        log.warning(
+            "A looks continuous, but no dt was given, so it is read as discrete. If it is "
+            "continuous, add the sampling time, as in plant.dt=0.1."
+        )
+
+
+def looks_continuous(A: Any) -> bool:
+    """A sampled plant has a diagonal near 1; a continuous one has it mostly at or below 0."""
+    A = np.atleast_2d(as_array("A", A))
+    if A.shape[0] != A.shape[1] or np.trace(A) > 0 or np.mean(A.diagonal() <= 0) <= 0.5:
+        return False
+    poles = np.linalg.eigvals(A)
+    return bool(np.abs(poles).max() > 1 + 1e-9 or poles.real.max() <= 1e-9)

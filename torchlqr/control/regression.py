@@ -1,0 +1,107 @@
+"""Streaming least squares for a plant and its weights, batched over seeds."""
+
+import torch
+from torch import Tensor
+
+from torchlqr.linalg import smat_layout, svec_layout
+from torchlqr.state import Stateful
+
+
+class LeastSquares(Stateful):
+    """Regression in constant memory: keeps only the R of a QR factorisation of all rows.
+
+    Normal equations would square the condition number, which is large for an unstable plant.
+    """
+
+    def __init__(self, like: Tensor, regressors: int, targets: int) -> None:
+        """`like` gives the device, and by its length the number of seeds."""
+        size = regressors + targets
+        self.R = like.new_zeros(len(like), size, size, dtype=torch.float64)
+        self.rows = 0
+        self._regressors = regressors
+
+    def add(self, regressors: Tensor, targets: Tensor, keep: Tensor | None = None) -> None:
+        """Add rows, (seeds, rows, ...), with a constant as the last regressor.
+
+        `keep`, (seeds, rows), says which rows count.
+        """
+        rows = torch.cat([regressors, torch.ones_like(targets[..., :1]), targets], -1)
+        if keep is not None:
+            rows = torch.where(keep[..., None], rows, 0.0)
+        self.R = torch.linalg.qr(torch.cat([self.R, rows], 1), mode="r").R
+        self.rows += rows.shape[1]
+
+    def scales(self) -> Tensor:
+        """The root mean square of each regressor, or 1 where that is 0."""
+        norms = torch.linalg.vector_norm(self.R[..., : self._regressors], dim=1)
+        return torch.where(norms > 0, norms / max(self.rows, 1) ** 0.5, 1.0)
+
+    def solve(self) -> tuple[Tensor, Tensor]:
+        """Coefficients (seeds, targets, regressors), and each target's residual deviation."""
+        p, R = self._regressors, self._with_ridge()
+        solution = torch.linalg.solve_triangular(R[:, :p, :p], R[:, :p, p:], upper=True)
+        residual = torch.linalg.vector_norm(R[:, p:, p:], dim=1)
+        return solution.mT, residual / max(self.rows - p, 1) ** 0.5
+
+    def covariance(self) -> Tensor:
+        """Of the residuals, (seeds, targets, targets)."""
+        p = self._regressors
+        root = self._with_ridge()[:, p:, p:]
+        return root.mT @ root / max(self.rows - p, 1)
+
+    def _with_ridge(self) -> Tensor:
+        """A faint ridge sets to zero what the data leave open."""
+        p = self._regressors
+        ridge = torch.diag_embed(1e-11 * self.scales() * self.rows**0.5)
+        ridge = torch.cat([ridge, torch.zeros_like(self.R[:, :p, p:])], -1)
+        return torch.linalg.qr(torch.cat([self.R, ridge], 1), mode="r").R
+
+
+class Dynamics(LeastSquares):
+    """x_next = Ax + Bu + constant. The constant absorbs an operating point away from zero."""
+
+    def __init__(self, like: Tensor, n: int, m: int) -> None:
+        super().__init__(like, n + m + 1, n)
+
+    def model(self) -> tuple[Tensor, Tensor, Tensor]:
+        """A, B, and the deviation of each state's noise."""
+        fit, noise = self.solve()
+        n = fit.shape[1]
+        return fit[..., :n], fit[..., n:-1], noise
+
+
+class Costs(LeastSquares):
+    """cost = z'Wz + terms of lower order, which absorb an operating point away from zero."""
+
+    def __init__(self, like: Tensor, d: int) -> None:
+        super().__init__(like, self.terms(d), 1)
+        self._svec = [torch.tensor(each, device=like.device) for each in svec_layout(d)]
+        self._smat = [torch.tensor(each, device=like.device) for each in smat_layout(d)]
+
+    @staticmethod
+    def terms(d: int) -> int:
+        return d * (d + 1) // 2 + d + 1
+
+    @classmethod
+    def rows_wanted(cls, d: int) -> int:
+        """Costs are nearly free of noise, and a row takes terms^2 work: a large plant uses few."""
+        return max(10**8 // cls.terms(d) ** 2, 1)
+
+    def observe(self, z: Tensor, cost: Tensor, keep: Tensor | None = None) -> None:
+        """Add pairs z, (seeds, rows, d), with their costs, (seeds, rows)."""
+        rows, columns, scales = self._svec
+        self.add(torch.cat([z[..., rows] * z[..., columns] * scales, z], -1), cost[..., None], keep)
+
+    def weights(self) -> Tensor:
+        places, scales = self._smat
+        return self.solve()[0][:, 0, places] * scales
+
+
+def definite(W: Tensor, scales: Tensor) -> Tensor:
+    """The symmetric W with its eigenvalues raised just above zero, whatever the units."""
+    shares = W.diagonal(dim1=1, dim2=2).abs() * scales**2
+    shares = torch.maximum(shares, 1e-12 * shares.amax(1, keepdim=True))
+    units = shares.sqrt() / scales
+    units = units[:, None] * units[..., None]
+    values, vectors = torch.linalg.eigh((W / units).nan_to_num(0.0, 0.0, 0.0))
+    return (vectors * values.clamp(min=1e-9)[:, None]) @ vectors.mT * units

@@ -1,1 +1,0 @@
-"""The validated `Plant`, and reading one from a file."""

@@ -1,0 +1,42 @@
+"""A run's folder, held by one process at a time."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+
+from torchlqr.errors import InputError
+from torchlqr.runs import formats
+
+EVENTS = "events.out.tfevents."
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Create the folder and hold it. The operating system frees it if the process dies."""
+    path.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(path / ".lock", blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"Another process is writing {path}. Wait for it to end, or use another folder."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def holds_a_run(path: Path) -> bool:
+    names = (formats.CHECKPOINT, formats.SUMMARY, formats.CURVES)
+    return any((path / name).exists() for name in names) or any(path.glob(f"{EVENTS}*"))
+
+
+def append(path: Path, content: bytes) -> None:
+    try:
+        with path.open("ab") as file:
+            file.write(content)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None

@@ -1,0 +1,156 @@
+"""The text files of a run folder: their names, versions, writers and readers."""
+
+import csv
+import json
+import math
+import os
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchlqr.errors import InputError
+from torchlqr.linalg import Array
+
+FORMAT = 1
+SUMMARY, CURVES, CHECKPOINT, FAILURE = "summary.json", "curves.csv", "checkpoint.pt", "failure.json"
+WORST_OBJECTIVE = 1e12  # finite, because optimisers fail on NaN and infinity
+
+COLUMNS = (
+    "mean_cost_error",
+    "mean_critic_error",
+    "mean_actor_error",
+    "cost_error",
+    "critic_error",
+    "actor_error",
+    "gain_error",
+    "cost_gap",
+    "spectral_radius",
+    "gain_norm",
+    "observed_cost",
+)
+_SUMMARY_KEYS = (
+    "plant",
+    "algo",
+    "engine",
+    "sampler",
+    "train_seconds",
+    "config",
+    "seeds",
+    "best_seed",
+)
+_SEED_KEYS = ("seed", "status", "samples", "K", "gain_error", "cost_gap", "evidence", *COLUMNS[:3])
+CURVES_HEADER = ",".join(("format", "samples", "seed", *COLUMNS)) + "\n"
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Replace the file whole or not at all, whatever stops the process."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        if partial.is_file():
+            partial.unlink()
+        raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+def strict(value: Any) -> Any:
+    """`value` in JSON's types, with None for every number that is not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: strict(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_atomically(path, (json.dumps(strict(content), indent=1) + "\n").encode())
+
+
+def run_folders(root: Path) -> list[Path]:
+    """The runs in and below `root`, with numbers in their names in natural order."""
+    folders = {path.parent for name in (SUMMARY, FAILURE, CHECKPOINT) for path in root.rglob(name)}
+    return sorted(folders, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), str(path)))
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """A run's summary. If there is none, the error says why."""
+    if (folder / SUMMARY).exists():
+        return _read_json(folder / SUMMARY, _SUMMARY_KEYS)
+    if (folder / FAILURE).exists():
+        raise InputError(f"The job failed. {_read_json(folder / FAILURE, ['error'])['error']}")
+    if (folder / CHECKPOINT).exists():
+        raise InputError(f"The run has not finished. If it was stopped, go on with resume={folder}")
+    raise InputError(
+        f"{folder} holds no {SUMMARY}. Give the folder of one run; in a sweep, that is one of its "
+        "subfolders."
+    )
+
+
+def remarks(summary: dict[str, Any]) -> list[str]:
+    """What went wrong in a run, or needs a second look."""
+    seeds = summary["seeds"]
+    messages = Counter(seed["message"] for seed in seeds if seed["message"])
+    diverged = [f"{n} of {len(seeds)} seeds diverged. {text}" for text, n in messages.items()]
+    return diverged + summary["notes"]
+
+
+def _read_json(path: Path, keys: Sequence[str]) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+        check_format(path, content["format"])
+        whole = all(key in content for key in keys) and content.get("seeds") != []
+        if whole and all(key in seed for seed in content.get("seeds", []) for key in _SEED_KEYS):
+            return content
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, RecursionError):
+        pass
+    raise InputError(_damaged(path))
+
+
+def check_format(path: Path, version: int) -> None:
+    if int(version) > FORMAT:
+        raise InputError(
+            f"{path} has format {version}, from a newer torchlqr; this one reads up to format "
+            f"{FORMAT}. Upgrade torchlqr."
+        )
+
+
+def curve_rows(samples: Array, seeds: Sequence[int], values: Array, alive: Array) -> str:
+    """Lines of curves.csv, for values (points, seeds, COLUMNS). NaN becomes an empty cell."""
+    line = f"{FORMAT},%d,%d" + ",%.8g" * len(COLUMNS) + "\n"
+    points, members = np.nonzero(alive)
+    rows = zip(samples[points].tolist(), members.tolist(), values[alive].tolist(), strict=True)
+    return "".join([line % (at, seeds[i], *row) for at, i, row in rows]).replace("nan", "")
+
+
+def read_curves(path: Path) -> dict[str, Array]:
+    """The columns of curves.csv by name."""
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+        header, *rows = filter(None, csv.reader(text.splitlines()))
+        check_format(path, int(rows[0][header.index("format")]) if rows else FORMAT)
+        table = np.array([[cell or "nan" for cell in row] for row in rows], dtype=float)
+        table = table.reshape(len(rows), len(header))
+        return {name: table[:, header.index(name)] for name in ("samples", "seed", *COLUMNS)}
+    except InputError:
+        raise
+    except (ValueError, IndexError, csv.Error):
+        raise InputError(_damaged(path)) from None
+
+
+def _damaged(path: Path) -> str:
+    return (
+        f"{path} is damaged or was not written by torchlqr. If its run has a checkpoint, "
+        f"`python -m torchlqr.train resume={path.parent}` writes it again."
+    )

@@ -1,0 +1,99 @@
+"""Keeps a run's folder up to date with its session.
+
+The checkpoint is the source of truth. Whenever a run starts or resumes, `curves.csv` and the
+TensorBoard events are written anew from it, so neither keeps anything from a lost stretch.
+"""
+
+import dataclasses
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchlqr.errors import InputError
+from torchlqr.runs import board, checkpoint, formats
+from torchlqr.runs.folder import EVENTS, append
+from torchlqr.training.config import OPERATIONAL, conflict, flatten
+from torchlqr.training.metrics import Curves
+from torchlqr.training.session import Session
+
+
+class Recorder:
+    """Writes a session's files. The caller holds the lock."""
+
+    def __init__(self, path: Path, session: Session, curves: Curves) -> None:
+        self.path, self.session, self.curves = path, session, curves
+        self.events = path / f"{EVENTS}{time.time_ns()}.torchlqr.{os.getpid()}"
+        self.written = 0  # points of the curves
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        """Take up a stored run, unless its settings differ from the session's."""
+        wanted, found = flatten(dataclasses.asdict(self.session.config)), flatten(stored["config"])
+        for key in wanted.keys() - {*OPERATIONAL, "plant.path"}:
+            if key in found and formats.strict(wanted[key]) != found[key]:
+                raise conflict(self.path, key, wanted[key], found[key])
+        if stored["digest"] != self.session.problem.digest:
+            raise InputError(
+                f"The plant or log has changed since the run in {self.path} began. Restore it, or "
+                "start a new run in another folder."
+            )
+        try:
+            self.session.load_state_dict(stored["session"])
+            self.curves.load_state_dict(stored["curves"])
+        except (KeyError, AttributeError, TypeError, RuntimeError):
+            raise checkpoint.damaged(self.path) from None
+
+    def begin(self) -> None:
+        """Leave a checkpoint at once, and start the other files from it."""
+        self.save()
+        for stale in [*self.path.glob(f"{EVENTS}*.torchlqr.*"), self.path / formats.FAILURE]:
+            stale.unlink(missing_ok=True)
+        formats.write_atomically(self.path / formats.CURVES, formats.CURVES_HEADER.encode())
+        self.events.write_bytes(board.opening(self.path.name, *self._for_board()))
+        self.log()
+
+    def _for_board(self) -> tuple[dict[str, Any], list[str]]:
+        session = self.session
+        settings = flatten(dataclasses.asdict(session.config))
+        settings |= {"algo": session.algo, "engine": session.engine, "sampler": session.sampler}
+        hidden = (*OPERATIONAL, "algo._target_", "plant.kind", "plant.source")
+        shown = {
+            key: value
+            for key, value in settings.items()
+            if key not in hidden and len(str(value)) <= 200 and not str(value).startswith("[[")
+        }
+        measured = list(formats.COLUMNS[:9] if session.problem.plant else formats.COLUMNS[9:])
+        return shown, measured
+
+    def log(self) -> None:
+        """Append the new measurements to `curves.csv` and the events."""
+        curves, new = self.curves, slice(self.written, None)
+        curves.measure()
+        if len(curves.samples) == self.written:
+            return
+        samples, values, alive = curves.samples[new], curves.values()[new], curves.alive[new]
+        seeds = self.session.config.seeds
+        with np.errstate(all="ignore"):
+            speed = np.diff(curves.samples, prepend=0) / np.diff(curves.seconds, prepend=0)
+        extras = {board.SPEED: speed[new] * alive.sum(1), board.RUNNING: alive.sum(1)}
+        append(
+            self.path / formats.CURVES, formats.curve_rows(samples, seeds, values, alive).encode()
+        )
+        append(self.events, board.scalars(samples, values, extras))
+        self.written = len(curves.samples)
+
+    def save(self) -> None:
+        problem = self.session.problem
+        content = {
+            "config": formats.strict(dataclasses.asdict(self.session.config)),
+            "plant": problem.stored_plant(),
+            "digest": problem.digest,
+            "session": self.session.state_dict(),
+            "curves": self.curves.state_dict(),
+        }
+        checkpoint.save(self.path, content)
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        formats.write_json(self.path / formats.SUMMARY, summary)
