@@ -60,5 +60,5 @@ def test_what_cannot_be_exported(cli, result):
     assert "holds no summary.json" in cli("export", ".").err
     Path("r/summary.json").write_text('{"format": 1}')
     assert "is damaged" in cli("export", "r").err
-    Path("r/summary.json").write_text('{"format": 2}')
+    Path("r/summary.json").write_text('{"format": 99}')
     assert "newer torchlqr" in cli("export", "r").err

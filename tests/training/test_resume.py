@@ -148,7 +148,7 @@ def test_a_damaged_or_newer_checkpoint_is_named(cli):
         assert "is damaged" in cli("train", "resume=r").err
     torch.save(content | {"config": Path("not allowed")}, path)
     assert "is damaged" in cli("train", "resume=r").err
-    torch.save(content | {"format": 2}, path)
+    torch.save(content | {"format": 99}, path)
     assert "from a newer torchlqr" in cli("train", "resume=r").err
 
 

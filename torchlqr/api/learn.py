@@ -13,7 +13,8 @@ from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 from torchlqr.modules import Actor, Critic
-from torchlqr.runs.formats import COLUMNS, remarks
+from torchlqr.runs import checkpoint
+from torchlqr.runs.formats import CHECKPOINT, COLUMNS, remarks
 from torchlqr.settings import build
 from torchlqr.training.config import RunConfig, defaults
 from torchlqr.training.loop import train
@@ -81,9 +82,14 @@ def learn(
     values |= {} if samples is None else {"samples": samples}
     values |= {key: _by_name(key, value) for key, value in options.items()}
     values |= {"plant": {"name": problem.name, "kind": "python"}}
+    path = None if output is None else Path(output)
+    if path and resume and (path / CHECKPOINT).exists():
+        # A run goes on as it began, without the keys that a later release has added.
+        began = checkpoint.load(path)["config"]["algo"]
+        if began.get("_target_") == chosen["_target_"]:
+            chosen = {key: value for key, value in chosen.items() if key in began}
     values |= {"algo": chosen | dict(settings or {})}
     session = Session(problem, build(RunConfig, values), method)
-    path = None if output is None else Path(output)
     summary, curves = train(session, path, resume=resume, progress=progress)
     for remark in remarks(summary):
         log.warning(remark)

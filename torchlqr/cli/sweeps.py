@@ -15,7 +15,7 @@ from torchlqr.cli.console import aligned
 from torchlqr.errors import InputError
 from torchlqr.runs.formats import (
     FAILURE,
-    FORMAT,
+    FORMATS,
     SUMMARY,
     WORST_OBJECTIVE,
     read_summary,
@@ -38,7 +38,9 @@ OmegaConf.register_new_resolver("folder_name", lambda text: folder_name(str(text
 def record_failure(folder: Path, config: Any, reason: str) -> float:
     """Leave the reason in the job's folder, and return the objective of a failed job."""
     with contextlib.suppress(OSError):  # a full disk may be the reason
-        write_json(folder / FAILURE, {"format": FORMAT, "error": reason, "config": config})
+        write_json(
+            folder / FAILURE, {"format": FORMATS[FAILURE], "error": reason, "config": config}
+        )
     return WORST_OBJECTIVE
 
 

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 
 from torchlqr.errors import InputError
-from torchlqr.runs.formats import CHECKPOINT, FORMAT, check_format, write_atomically
+from torchlqr.runs.formats import CHECKPOINT, FORMATS, check_format, write_atomically
 
 _KEYS = ("format", "config", "plant", "digest", "session", "curves")
 
 
 def save(folder: Path, content: dict[str, Any]) -> None:
     buffer = io.BytesIO()
-    torch.save(_on_cpu({"format": FORMAT} | content), buffer)
+    torch.save(_on_cpu({"format": FORMATS[CHECKPOINT]} | content), buffer)
     write_atomically(folder / CHECKPOINT, buffer.getvalue())
 
 
@@ -38,6 +38,12 @@ def load(folder: Path) -> dict[str, Any]:
         raise
     except Exception:  # damage can surface as nearly any exception of zipfile, pickle or torch
         raise damaged(folder) from None
+
+
+def migrated(stored: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]:
+    """An older format's state. What it does not hold yet keeps the value that a run starts with."""
+    nested = {key for key in stored.keys() & fresh.keys() if isinstance(fresh[key], dict)}
+    return fresh | stored | {key: migrated(stored[key], fresh[key]) for key in nested}
 
 
 def damaged(folder: Path) -> InputError:

@@ -15,8 +15,8 @@ import numpy as np
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 
-FORMAT = 1
 SUMMARY, CURVES, CHECKPOINT, FAILURE = "summary.json", "curves.csv", "checkpoint.pt", "failure.json"
+FORMATS = {SUMMARY: 2, CURVES: 1, CHECKPOINT: 2, FAILURE: 1}  # the version that is written
 WORST_OBJECTIVE = 1e12  # finite, because optimisers fail on NaN and infinity
 
 COLUMNS = (
@@ -119,16 +119,16 @@ def _read_json(path: Path, keys: Sequence[str]) -> dict[str, Any]:
 
 
 def check_format(path: Path, version: int) -> None:
-    if int(version) > FORMAT:
+    if int(version) > (newest := FORMATS[path.name]):
         raise InputError(
             f"{path} has format {version}, from a newer torchlqr; this one reads up to format "
-            f"{FORMAT}. Upgrade torchlqr."
+            f"{newest}. Upgrade torchlqr."
         )
 
 
 def curve_rows(samples: Array, seeds: Sequence[int], values: Array, alive: Array) -> str:
     """Lines of curves.csv, for values (points, seeds, COLUMNS). NaN becomes an empty cell."""
-    line = f"{FORMAT},%d,%d" + ",%.8g" * len(COLUMNS) + "\n"
+    line = f"{FORMATS[CURVES]},%d,%d" + ",%.8g" * len(COLUMNS) + "\n"
     points, members = np.nonzero(alive)
     rows = zip(samples[points].tolist(), members.tolist(), values[alive].tolist(), strict=True)
     return "".join([line % (at, seeds[i], *row) for at, i, row in rows]).replace("nan", "")
@@ -139,7 +139,7 @@ def read_curves(path: Path) -> dict[str, Array]:
     try:
         text = path.read_text(encoding="utf-8-sig")
         header, *rows = filter(None, csv.reader(text.splitlines()))
-        check_format(path, int(rows[0][header.index("format")]) if rows else FORMAT)
+        check_format(path, int(rows[0][header.index("format")]) if rows else 1)
         table = np.array([[cell or "nan" for cell in row] for row in rows], dtype=float)
         table = table.reshape(len(rows), len(header))
         return {name: table[:, header.index(name)] for name in ("samples", "seed", *COLUMNS)}

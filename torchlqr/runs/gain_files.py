@@ -9,8 +9,9 @@ import numpy as np
 import scipy.io
 
 from torchlqr.errors import InputError
-from torchlqr.runs.formats import FORMAT, read_summary, write_atomically
+from torchlqr.runs.formats import read_summary, write_atomically
 
+FORMAT = 1
 CONVENTION = "u = -Kx"
 
 _HEADER = """\

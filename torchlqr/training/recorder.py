@@ -39,9 +39,12 @@ class Recorder:
                 f"The plant or log has changed since the run in {self.path} began. Restore it, or "
                 "start a new run in another folder."
             )
+        old = stored["format"] < formats.FORMATS[formats.CHECKPOINT]
         try:
-            self.session.load_state_dict(stored["session"])
-            self.curves.load_state_dict(stored["curves"])
+            for owner, state in (self.session, stored["session"]), (self.curves, stored["curves"]):
+                owner.load_state_dict(
+                    checkpoint.migrated(state, owner.state_dict()) if old else state
+                )
         except (KeyError, AttributeError, TypeError, RuntimeError):
             raise checkpoint.damaged(self.path) from None
 

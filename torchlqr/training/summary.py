@@ -9,7 +9,7 @@ import numpy as np
 from torchlqr import __version__
 from torchlqr.checks import evidence
 from torchlqr.envs.gym import GymEnv
-from torchlqr.runs.formats import COLUMNS, FORMAT, WORST_OBJECTIVE, strict
+from torchlqr.runs.formats import COLUMNS, FORMATS, SUMMARY, WORST_OBJECTIVE, strict
 from torchlqr.training.metrics import Curves, measure
 from torchlqr.training.session import Session
 
@@ -19,7 +19,7 @@ def summarise(session: Session, curves: Curves, *, finished: bool) -> dict[str, 
     best, reason = _choose(seeds)
     plant = session.problem.plant
     summary = {
-        "format": FORMAT,
+        "format": FORMATS[SUMMARY],
         "torchlqr": __version__,
         "plant": session.problem.name,
         "plant_digest": session.problem.digest,
