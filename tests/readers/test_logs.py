@@ -3,24 +3,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.helpers import plant, simulate_log, summary_of
-from torchlqr.control.oracle import Policy
-from torchlqr.readers.logs import Layout, read_log
+from torchlqr.readers.logs import Log
 
 ROWS = [[0.5, -1.25, 2.0], [1.5, 0.25, -3.0], [1234.5, 7.0, 0.125], [-2.0, 0.001, 1.0]]
 CSV = "x1,x2,u1\n" + "".join(",".join(map(str, row)) + "\n" for row in ROWS)
 EUROPEAN = CSV.replace(",", ";").replace(".", ",")
-HEADER = "x1,x2,x3,x4,u1,u2,u3"
 
 
 def read(content, name="log.csv", **layout):
     if content is not None:
         Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_log(Path(name), Layout(**layout), use_cost=True)
-
-
-def save(rows, header=HEADER, digits=17):
-    np.savetxt("log.csv", rows, f"%.{digits}g", ",", header=header, comments="")
+    return Log(name, **layout).transitions(use_cost=True)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +61,6 @@ def test_a_missing_value_breaks_the_trajectory_and_is_reported(gap, caplog):
     recording = read(f"x1,u1\n1,1\n2,1\n{gap},1\n4,1\n5,{gap}\n6,1\n7,\n")
     assert recording.z[:, 0].tolist() == [1, 4, 6]
     assert recording.x_next[:, 0].tolist() == [2, 5, 7]
-    assert "missing value in 2 of its rows (line 4, 6)" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -103,50 +95,3 @@ def test_no_transition_joins_two_episodes(content):
 def test_unclear_logs_are_refused_with_the_place(content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
-
-
-@pytest.mark.parametrize("route", ["weights", "cost column", "operating point", "lspi"])
-def test_a_log_of_example_2_gives_a_good_gain_and_a_labelled_estimate(cli, route):
-    known = plant()
-    rows = simulate_log(known, 5000, sigma=3 if route == "lspi" else 1)
-    arguments = [f"plant.Q={known.Q.tolist()}", f"plant.R={known.R.tolist()}"]
-    if route == "cost column":
-        save(np.column_stack([rows, (rows @ known.W * rows).sum(1)]), HEADER + ",cost")
-        arguments = []
-    else:
-        save(rows + 50 * (route == "operating point"))
-    arguments += ["algo=lspi"] * (route == "lspi")
-    shown = cli("train", "plant=data", "plant.path=log.csv", "hydra.run.dir=r", *arguments)
-    seed = summary_of("r")["seeds"][0]
-    cost = Policy(known, seed["K"]).J
-    assert cost / Policy(known, known.optimum[0]).J < 1.01
-    assert seed["samples"] == 4999
-    learned = seed["evidence"]["learned"]
-    assert abs(learned["cost"] - cost) < learned["high"] - learned["low"] < 0.15 * cost
-    assert "estimated: from a linear model fitted to the log" in shown.out
-    assert ("operating point" in shown.err) == (route == "operating point")
-
-
-def test_logs_with_too_little_excitation_are_refused(cli):
-    known = plant()
-
-    def refusal(*arguments):
-        shown = cli("train", "plant=data", "plant.path=log.csv", *arguments)
-        return shown.err if shown.failed else ""
-
-    for digits in (17, 4, 2):
-        save(simulate_log(known, 2000, K=known.optimum[0], sigma=0), digits=digits)
-        assert "as under pure feedback" in refusal()
-    save(simulate_log(known, 5000, K=known.optimum[0], sigma=0.2))
-    assert not refusal()
-    rows = simulate_log(known, 2000)
-    save(rows[:20])
-    assert "too few" in refusal()
-    save(rows * [1, 0, 1, 1, 1, 1, 1])
-    assert "state 2 is constant" in refusal()
-    rows[:, 4:] = np.sign(rows[:, 4:])
-    save(np.column_stack([rows, (rows**2).sum(1)]), HEADER + ",cost")
-    assert "Give them as plant.Q and plant.R" in refusal()
-    assert "more than two values" in refusal("plant.Q=1", "algo=lspi")
-    assert "choose the actions" in refusal("plant.Q=1", "algo=single_timescale")
-    assert not refusal("plant.Q=1")

@@ -12,7 +12,8 @@ from torchlqr.control.matrices import MAX_DIMENSION, MAX_ENTRY
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 from torchlqr.readers.archives import Opaque, read_npz
-from torchlqr.readers.table import MAX_BYTES, Table, plain_name
+from torchlqr.readers.columns import find_columns, plain_name
+from torchlqr.readers.table import MAX_BYTES, Table
 
 log = logging.getLogger(__name__)
 
@@ -39,12 +40,79 @@ class Recording:
     first: Array  # true where a row does not follow from the one before
 
 
+class Log:
+    """A recorded log: measurements y and inputs u, evenly spaced and oldest first."""
+
+    def __init__(
+        self,
+        data: Any,
+        states: Any = None,
+        outputs: Any = None,
+        inputs: Any = None,
+        time: str | None = None,
+        dt: float | None = None,
+        episode: str | None = None,
+        cost: str | None = None,
+        angles: Any = None,
+        *,
+        decimal: Literal["point", "comma"] | None = None,
+        encoding: str | None = None,
+    ) -> None:
+        if states is not None and outputs is not None:
+            raise InputError("Give plant.states or plant.outputs, not both.")
+        layout = Layout(states or outputs, inputs, episode, cost, decimal, encoding)
+        path = Path("log" if hasattr(data, "keys") else data)
+        if hasattr(data, "keys") or path.suffix.lower() == ".npz":
+            header, arrays = _npz_columns(
+                data if hasattr(data, "keys") else read_npz(path, MAX_BYTES)
+            )
+            numbers, n, m, label = _select(path, header, layout, True)
+            values, episodes = _npz_values(path, header, arrays, numbers, label)
+            lines = np.arange(1, len(values) + 1)
+        else:
+            table = Table(path, lambda cells: _is_header(cells, layout), encoding)
+            header = table.header
+            numbers, n, m, label = _select(path, header, layout, True)
+            values, episodes, lines = table.read(numbers, label, decimal)
+        values[~(np.abs(values) <= MAX_ENTRY)] = np.nan
+        whole = np.isfinite(values[:, :n]).all(1)
+        follows = np.isfinite(values[:-1, : n + m]).all(1)
+        if label is not None:
+            follows &= _same_episode(episodes)
+        self.name, self.is_state, self.dt = path.name, outputs is None, dt
+        self.y, self.u = values[whole, :n], values[whole, n : n + m]
+        self.cost = values[whole, -1] if len(numbers) > n + m else None
+        self.first, self.lines = np.append(True, ~follows)[whole], lines[whole]
+        self.y_names = [header[i].strip() for i in numbers[:n]]
+        self.u_names = [header[i].strip() for i in numbers[n : n + m]]
+        self.periods = np.zeros(n)
+        if angles is not None:
+            chosen = find_columns(self.y_names, angles, "angles")
+            self.periods[chosen] = 2 * np.pi
+            self.y[:, chosen] = np.unwrap(self.y[:, chosen], axis=0)
+        self.notes: list[str] = []
+        self.doubts: list[str] = []
+
+    def transitions(self, use_cost: bool) -> Recording:
+        """Each row with the next. With `use_cost`, a row whose cost is missing is left out."""
+        cost = self.cost if use_cost else None
+        usable = ~self.first[1:] if cost is None else ~self.first[1:] & np.isfinite(cost[:-1])
+        rows = np.flatnonzero(usable)
+        z, first = np.hstack([self.y[rows], self.u[rows]]), np.diff(rows, prepend=-2) > 1
+        return Recording(z, self.y[rows + 1], None if cost is None else cost[rows], first)
+
+
+def unmended(path: Path, **keys: Any) -> Log:
+    """The log with every row as it stands, as runs of format 1 read it."""
+    return Log(path, **keys)
+
+
 def read_log(path: Path, layout: Layout, use_cost: bool) -> Recording:
     """Row t holds the state, the action taken in it and their cost; row t + 1 the next state."""
     if path.suffix.lower() in (".xls", ".xlsx", ".ods", ".mat", ".parquet", ".npy"):
         raise InputError(f"A log must be CSV or NPZ. Save {path.name} as one of those.")
     if path.suffix.lower() == ".npz":
-        header, arrays = _npz_columns(path)
+        header, arrays = _npz_columns(read_npz(path, MAX_BYTES))
         numbers, n, m, episode = _select(path, header, layout, use_cost)
         values, episodes = _npz_values(path, header, arrays, numbers, episode)
         places, unit = np.arange(1, len(values) + 1), "row"
@@ -141,10 +209,11 @@ def _select(
     return numbers, len(states), len(inputs), next(iter(optional("episode")), None)
 
 
-def _npz_columns(path: Path) -> tuple[list[str], list[Any]]:
+def _npz_columns(arrays: Any) -> tuple[list[str], list[Any]]:
     """An array x of shape (rows, k) counts as the columns x1 to xk."""
     columns: dict[str, Any] = {}
-    for name, array in read_npz(path, MAX_BYTES).items():
+    for name, array in arrays.items():
+        array = array if isinstance(array, Opaque) else np.asarray(array)
         if isinstance(array, Opaque) or array.ndim < 2 or array.shape[1:] == (1,):
             columns[name] = array if isinstance(array, Opaque) else array.ravel()
         elif array.ndim == 2 and array.shape[1] <= min(len(array), MAX_DIMENSION):

@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import re
-import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -21,12 +20,6 @@ _DELIMITERS = (",", ";", "\t", "|", " ")
 _MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "-nan", "null", "none", "missing", "<na>"}
 _SPREADSHEET_ERROR = re.compile(r"#(N/?[AVD]|NB|[A-ZÀ-Ü/0]+[!?]|#+)")  # #N/A, #DIV/0!, #WERT!
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+")  # 1,234 or 1.234: a decimal or thousands
-
-
-def plain_name(cell: str) -> str:
-    """A column's name without case, padding or a unit in brackets."""
-    name = unicodedata.normalize("NFKC", cell).strip(" \t#%\"'").casefold()
-    return re.sub(r"(?<=\w)\s*(\[[^\]\d][^\]]*\]|\([^)\d][^)]*\))$", "", name)
 
 
 class Table:
