@@ -1,5 +1,7 @@
-# Least squares for the plant and its weights, then the Riccati equation. It estimates a model.
+# Least squares for the plant, then the Riccati equation. It estimates a model.
 name: certainty_equivalence
 _target_: torchlqr.algorithms.certainty_equivalence.CertaintyEquivalence
 
 sigma: null # deviation of the exploration noise; null starts at 1 and rises until inputs show
+weights: given # reads Q and R where they were given; fitted finds them from the observed costs
+epochs: growing # by a fifth; doubling fits at 4d, 8d, ... samples and explores with sigma * t^-1/4

@@ -1,6 +1,7 @@
 """Certainty equivalence: estimate the plant and its weights, then act as if they were exact."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -16,8 +17,7 @@ RUNAWAY = 1e6  # a sample this many times the usual size ends the episode and is
 class CertaintyEquivalence(BlockLearner):
     """Least squares and the Riccati equation, in epochs under the latest gain.
 
-    The weights are fitted to the observed costs. Only a log that comes with Q and R offers the
-    "weights" capability, because a two-level test signal cannot reveal R.
+    It reads Q and R where the source offers them, and otherwise fits them to the observed costs.
     """
 
     @dataclass(frozen=True)
@@ -25,8 +25,14 @@ class CertaintyEquivalence(BlockLearner):
         """Documented in conf/algo/certainty_equivalence.yaml."""
 
         sigma: Positive | None
+        weights: Literal["given", "fitted"] = "fitted"
+        epochs: Literal["growing", "doubling"] = "growing"
 
     divergence_advice = "Raise samples, or give a stabilising plant.K0."
+
+    @classmethod
+    def reads(cls, settings: Settings) -> set[str]:
+        return {"weights"} if settings.weights == "given" else set()
 
     def setup(self) -> None:
         env, d = self.env, self.env.num_states + self.env.num_inputs
@@ -35,8 +41,12 @@ class CertaintyEquivalence(BlockLearner):
         if self.settings.sigma is None:
             self.exploration = env.limit_exploration(self.exploration)
         self.W = env.zeros(d, d, dtype=torch.float64)
-        self.first_block, self.cost_samples = 10 * d, 0
-        if "weights" in env.offers:
+        self._doubling = self.settings.epochs == "doubling"
+        self.first_block, self.cost_samples = (4 if self._doubling else 10) * d, 0
+        # A log's weights are always read: its test signal may take two values, which hides R.
+        if "weights" in env.offers and (
+            self.reads(self.settings) or "interaction" not in env.offers
+        ):
             self.W += env.weights()
             return
         terms = Costs.terms(d)
@@ -45,20 +55,29 @@ class CertaintyEquivalence(BlockLearner):
         self.costs = Costs(env.zeros(), d)
         self.first_block = max(self.first_block, 3 * terms // 2)
         self.cost_samples = Costs.rows_wanted(d)
+        if self._doubling:  # its blocks start small, so the first is not enough
+            self.cost_samples = max(self.cost_samples, self.first_block)
 
     def step_samples(self) -> int:
+        if self._doubling:
+            return self.growing_block(1, self.epoch_end())
         return self.growing_block(10 if self.samples else self.first_block, self.budget)
+
+    def epoch_end(self) -> int:
+        """The count of samples at the next fit, with doubling epochs."""
+        return min(self.first_block << (self.samples // self.first_block).bit_length(), self.budget)
 
     def step(self) -> None:
         steps = self.step_samples()
-        z, cost, x_next, _ = self.collect(self.actor.K, self.exploration, steps)
+        decay = (self.samples + (steps + 1) / 2) ** -0.25 if self._doubling else 1.0
+        z, cost, x_next, _ = self.collect(self.actor.K, decay * self.exploration, steps)
         keep = self.usable(z, x_next) & cost.isfinite()
         self.env.restart(~keep[:, -1])
         self.dynamics.add(z, x_next, keep)
         if self.samples < self.cost_samples:
             self.costs.observe(z, cost, keep)
             self.W = self.costs.weights()
-        if self.time_to_fit(steps):
+        if self.samples + steps == self.epoch_end() if self._doubling else self.time_to_fit(steps):
             self.design()
 
     def usable(self, z: Tensor, x_next: Tensor) -> Tensor:
@@ -74,5 +93,5 @@ class CertaintyEquivalence(BlockLearner):
         scales = self.dynamics.scales()[:, :-1]
         K = lqr_gain(A, B, definite(self.W, scales), scales)
         self.set_gain(where_finite(K, self.actor.K))
-        if self.settings.sigma is None:
+        if self.settings.sigma is None and not self._doubling:
             self.exploration = self.env.limit_exploration(louder(self.exploration, B, noise))

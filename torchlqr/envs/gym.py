@@ -92,7 +92,6 @@ class GymEnv(Env):
     """
 
     kind = "a Gymnasium environment"
-    offers = frozenset({"interaction", "quadratic_excitation"})
     largest_block = 64
     total_cost: Tensor
 
@@ -101,6 +100,8 @@ class GymEnv(Env):
     ) -> None:
         super().__init__(simulator.num_states, simulator.num_inputs, seeds, device, dtype)
         self._simulator, self._instances = simulator, simulator.instances(len(seeds))
+        weights = ["weights"] * (simulator.W is not None)
+        self.offers = frozenset(["interaction", "quadratic_excitation", *weights])
         self._space = simulator.instance.action_space
         bounds = self._space.low, self._space.high
         self._low, self._high = (np.ravel(bound).astype(float) for bound in bounds)
@@ -162,6 +163,9 @@ class GymEnv(Env):
 
     def restart(self, which: Tensor) -> None:
         self._over |= which.cpu().numpy()
+
+    def weights(self) -> Tensor:
+        return self.tensor(self._simulator.W)
 
     def begin_trial(self) -> None:
         """Go to a fixed series of episodes that training never reaches, to test a gain."""
