@@ -12,6 +12,7 @@ from torchlqr.control.riccati import lqr_gain
 from torchlqr.settings import Positive
 
 RUNAWAY = 1e6  # a sample this many times the usual size ends the episode and is not used
+DWARFING = 1e6  # a cost this many times the usual one would drown the others in the weights' fit
 
 
 class CertaintyEquivalence(BlockLearner):
@@ -27,6 +28,7 @@ class CertaintyEquivalence(BlockLearner):
         sigma: Positive | None
         weights: Literal["given", "fitted"] = "fitted"
         epochs: Literal["growing", "doubling"] = "growing"
+        tolerance: Positive | None = None
 
     divergence_advice = "Raise samples, or give a stabilising plant.K0."
 
@@ -53,6 +55,7 @@ class CertaintyEquivalence(BlockLearner):
         self.require_budget(terms + d)
         self.require_memory(12 * terms**2 + 4 * terms * env.largest_block)
         self.costs = Costs(env.zeros(), d)
+        self.usual_cost = env.zeros(1, dtype=torch.float64) + torch.inf
         self.first_block = max(self.first_block, 3 * terms // 2)
         self.cost_samples = Costs.rows_wanted(d)
         if self._doubling:  # its blocks start small, so the first is not enough
@@ -75,8 +78,7 @@ class CertaintyEquivalence(BlockLearner):
         self.env.restart(~keep[:, -1])
         self.dynamics.add(z, x_next, keep)
         if self.samples < self.cost_samples:
-            self.costs.observe(z, cost, keep)
-            self.W = self.costs.weights()
+            self.fit_weights(z, cost, keep)
         if self.samples + steps == self.epoch_end() if self._doubling else self.time_to_fit(steps):
             self.design()
 
@@ -88,10 +90,33 @@ class CertaintyEquivalence(BlockLearner):
         usual = self.dynamics.scales().amax(1, keepdim=True) if self.samples else sizes[:, :1]
         return sizes <= RUNAWAY * usual
 
+    def fit_weights(self, z: Tensor, cost: Tensor, keep: Tensor) -> None:
+        if "interaction" in self.env.offers:
+            if self.samples < self.first_block:
+                self.usual_cost = cost.abs().nanmedian(1, keepdim=True).values
+            keep = keep & (cost.abs() <= DWARFING * self.usual_cost)
+        self.costs.observe(z, cost, keep)
+        self.W = self.costs.weights()
+
     def design(self) -> None:
         A, B, noise = self.dynamics.model()
         scales = self.dynamics.scales()[:, :-1]
         K = lqr_gain(A, B, definite(self.W, scales), scales)
         self.set_gain(where_finite(K, self.actor.K))
         if self.settings.sigma is None and not self._doubling:
-            self.exploration = self.env.limit_exploration(louder(self.exploration, B, noise))
+            sigma = louder(self.exploration, B, noise)
+            if self.settings.tolerance and "interaction" in self.env.offers:
+                sigma = torch.maximum(sigma, self.loud_enough_for_slow_modes(K, noise))
+            self.exploration = self.env.limit_exploration(sigma)
+
+    def loud_enough_for_slow_modes(self, K: Tensor, noise: Tensor) -> Tensor:
+        """Exploration, raised while the fit leaves the cost more open than it usually would.
+
+        What shows clearly in the states can be far too quiet to place a slow mode that the inputs
+        barely reach, and such a mode can hold nearly all of the cost.
+        """
+        usual = 10 * sum(K.shape[1:]) / max(self.samples, 1)
+        excess = self.dynamics.doubt(K, self.W) / max(self.settings.tolerance**2, usual)
+        sigma = self.exploration * excess.sqrt().nan_to_num(1.0).clamp(1, 3)[:, None]
+        loudest = torch.finfo(self.env.dtype).eps ** -0.5  # leaves the noise half of the digits
+        return sigma.minimum(loudest * noise.amax(1, keepdim=True)).to(self.env.dtype)

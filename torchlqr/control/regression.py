@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchlqr.linalg import smat_layout, svec_layout
+from torchlqr.linalg import lyapunov, smat_layout, svec_layout
 from torchlqr.state import Stateful
+
+MOST_WAITING = 256  # rows
 
 
 class LeastSquares(Stateful):
@@ -17,7 +19,9 @@ class LeastSquares(Stateful):
         """`like` gives the device, and by its length the number of seeds."""
         size = regressors + targets
         self.R = like.new_zeros(len(like), size, size, dtype=torch.float64)
-        self.rows = 0
+        # A factorisation takes size^3 work however few rows it adds, so a few rows wait here.
+        self.waiting = self.R.new_zeros(len(like), min(size, MOST_WAITING), size)
+        self.rows = self.rows_waiting = 0
         self._regressors = regressors
 
     def add(self, regressors: Tensor, targets: Tensor, keep: Tensor | None = None) -> None:
@@ -28,12 +32,17 @@ class LeastSquares(Stateful):
         rows = torch.cat([regressors, torch.ones_like(targets[..., :1]), targets], -1)
         if keep is not None:
             rows = torch.where(keep[..., None], rows, 0.0)
-        self.R = torch.linalg.qr(torch.cat([self.R, rows], 1), mode="r").R
         self.rows += rows.shape[1]
+        end = self.rows_waiting + rows.shape[1]
+        if end <= self.waiting.shape[1]:
+            self.waiting[:, self.rows_waiting : end] = rows
+            self.rows_waiting = end
+        else:
+            self.R, self.rows_waiting = self._factor(rows), 0
 
     def scales(self) -> Tensor:
         """The root mean square of each regressor, or 1 where that is 0."""
-        norms = torch.linalg.vector_norm(self.R[..., : self._regressors], dim=1)
+        norms = torch.linalg.vector_norm(self._stacked()[..., : self._regressors], dim=1)
         return torch.where(norms > 0, norms / max(self.rows, 1) ** 0.5, 1.0)
 
     def solve(self) -> tuple[Tensor, Tensor]:
@@ -54,7 +63,13 @@ class LeastSquares(Stateful):
         p = self._regressors
         ridge = torch.diag_embed(1e-11 * self.scales() * self.rows**0.5)
         ridge = torch.cat([ridge, torch.zeros_like(self.R[:, :p, p:])], -1)
-        return torch.linalg.qr(torch.cat([self.R, ridge], 1), mode="r").R
+        return self._factor(ridge)
+
+    def _stacked(self, *more: Tensor) -> Tensor:
+        return torch.cat([self.R, self.waiting[:, : self.rows_waiting], *more], 1)
+
+    def _factor(self, more: Tensor) -> Tensor:
+        return torch.linalg.qr(self._stacked(more), mode="r").R
 
 
 class Dynamics(LeastSquares):
@@ -68,6 +83,21 @@ class Dynamics(LeastSquares):
         fit, noise = self.solve()
         n = fit.shape[1]
         return fit[..., :n], fit[..., n:-1], noise
+
+    def doubt(self, K: Tensor, W: Tensor) -> Tensor:
+        """The variance of the average cost under K that the fit leaves open, over its square.
+
+        To first order, an error E in [A B] changes the cost by 2 trace(P E M D F').
+        """
+        p, R = self._regressors, self._with_ridge()
+        root = R[:, p:, p:] / max(self.rows - p, 1) ** 0.5  # of the noise's covariance
+        AB = torch.linalg.solve_triangular(R[:, :p, :p], R[:, :p, p:], upper=True).mT[..., :-1]
+        M = torch.cat([torch.diag_embed(torch.ones_like(K[:, 0])), -K], 1)
+        F, D0 = AB @ M, root.mT @ root
+        P, D = (lyapunov(*each, stop_early=K.is_cpu) for each in ((F.mT, M.mT @ W @ M), (F, D0)))
+        pairs = torch.nn.functional.pad(M @ D @ F.mT @ P @ root.mT, (0, 0, 0, 1))
+        errors = torch.linalg.solve_triangular(R[:, :p, :p].mT, pairs, upper=False)
+        return (2 * torch.linalg.matrix_norm(errors) / (P * D0).sum((1, 2))) ** 2
 
 
 class Costs(LeastSquares):

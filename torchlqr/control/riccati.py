@@ -67,6 +67,9 @@ def lqr_gain(A: "Tensor", B: "Tensor", W: "Tensor", scales: "Tensor") -> "Tensor
     for _ in range(24):  # a horizon of 2^24 steps
         VF, VG = solve(identity + G @ P, torch.cat([F, G], -1)).tensor_split([n], -1)
         F, G, P = F @ VF, G + F @ VG @ F.mT, P + F.mT @ P @ VF
-        F = F * (F.abs() > 1e-100)  # denormal numbers are slow
+        # F is the closed loop over the horizon. Once it has died away, P stays as it is.
+        F = F * (F.abs().amax((1, 2), keepdim=True) > 1e-20)
+        if F.is_cpu and not F.any():
+            break
     K = solve(R + B.mT @ P @ B, B.mT @ P @ A + N.mT)
     return K * u[..., None] / x[:, None]

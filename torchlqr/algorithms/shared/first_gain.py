@@ -30,12 +30,12 @@ class FirstGain(BlockLearner):
     def share(env: Env, budget: int) -> int:
         """The samples that the search takes from a run's budget: a tenth, within limits."""
         size = env.num_states + env.num_inputs
-        if budget < 40 * size:
+        if budget < 20 * size:
             raise InputError(
                 f"Without K0, {budget} samples are too few: the search for a first gain needs a "
-                f"budget of {40 * size} or more. Raise samples, or give a stabilising plant.K0."
+                f"budget of {20 * size} or more. Raise samples, or give a stabilising plant.K0."
             )
-        return min(max(budget // 10, 20 * size), MOST_SAMPLES * size)
+        return min(max(budget // 10, 20 * size), MOST_SAMPLES * size, budget // 2)
 
     def setup(self) -> None:
         env = self.env
