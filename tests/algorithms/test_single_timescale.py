@@ -71,8 +71,7 @@ def test_schedules():
     def steps(schedule, t):
         settings = {"schedule": schedule, "actor_decay": 1, "decay_offset": 1}
         learner = session(plant(), settings=settings, samples=400).learner
-        learner.t = t
-        return learner.step_sizes()
+        return learner.schedule.at(t)
 
     assert steps("horizon", 99) == pytest.approx((0.005 / 20, 0.01 / 20, 0.1 / 20))
     assert steps("constant", 99) == pytest.approx((0.005, 0.01, 0.1))

@@ -3,11 +3,12 @@ import pytest
 import scipy.linalg
 import torch
 
-from tests.helpers import plant, random_plant, session
+from tests.helpers import SMALL, plant, random_plant, session
 from torchlqr import learn
 from torchlqr.control.oracle import Policy
 from torchlqr.envs.linear import LinearEnv
 from torchlqr.envs.stationary import TOLERANCE
+from torchlqr.runs.checkpoint import migrated
 
 
 @pytest.mark.parametrize("sampler", LinearEnv.samplers)
@@ -46,3 +47,63 @@ def test_burn_in_steps_count_as_samples():
 def test_the_stationary_sampler_needs_noise_in_every_direction():
     with pytest.raises(ValueError, match="sampler=trajectory"):
         learn(plant(D0=[1, 1, 1, 0]), "single_timescale")
+
+
+@pytest.mark.parametrize("sampler", LinearEnv.samplers)
+def test_regret_grows_by_the_policys_excess_cost(sampler):
+    known = random_plant(0)
+    env = LinearEnv(known, range(500), torch.device("cpu"), torch.float64, sampler, burn_in=1)
+    env.rollout(env.zeros(2, 3), 0.5, 200)
+    excess = Policy(known, np.zeros((2, 3)), 0.5).J - Policy(known, known.optimum[0]).J
+    assert env.regret.mean() / (200 * env.samples_per_call) == pytest.approx(excess, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("algo", "sampler"),
+    [("single_timescale", sampler) for sampler in LinearEnv.samplers]
+    + [(algo, "auto") for algo in ("double_loop", "preconditioned", "lspi")],
+)
+def test_both_engines_count_the_same_regret_across_a_change_of_plant(algo, sampler):
+    regrets = []
+    for engine, change in (("fused", True), ("torch", True), ("fused", False)):
+        run = session(plant(), algo, sampler=sampler, engine=engine, num_seeds=2)
+        run.advance(110)
+        if change:
+            run.env.change(random_plant(1, 4, 3))
+        run.advance(440)
+        regrets.append(run.env.regret.numpy())
+    np.testing.assert_allclose(regrets[0], regrets[1], rtol=1e-9, equal_nan=False)
+    assert (np.abs(regrets[0] / regrets[2] - 1) > 1e-3).all()
+
+
+def test_a_changed_plant_goes_on_from_the_same_state():
+    env, new = session(random_plant(0), sampler="trajectory").env, random_plant(1)
+    x = env.sample(env.zeros(2, 3), 1.0).x_next
+    env.change(random_plant(1))
+    z, cost, _, first = env.sample(env.zeros(2, 3), 1.0)
+    assert torch.equal(z[:, :3], x)
+    assert not first.any()
+    np.testing.assert_allclose(cost[0], z[0].numpy() @ new.W @ z[0].numpy())
+    np.testing.assert_array_equal(env.weights(), new.W)
+    with pytest.raises(ValueError, match="same sizes"):
+        env.change(plant())
+
+
+@pytest.mark.parametrize("algo", ["zeroth_order", "lstd_actor_critic", "exact_gradient"])
+@pytest.mark.parametrize("engine", ["auto", "torch"])
+def test_a_method_that_does_not_pay_for_what_it_learns_has_no_regret(algo, engine):
+    samples, settings = SMALL[algo]
+    run = session(plant(), algo, settings, samples=samples, engine=engine)
+    run.advance(run.budget)
+    assert run.env.regret.isnan().all()
+
+
+def test_regret_is_resumed_whole_or_not_at_all():
+    run, resumed, older = (session(plant()) for _ in range(3))
+    run.advance(100)
+    state = run.env.state_dict()
+    resumed.env.load_state_dict(state)
+    assert torch.equal(resumed.env.regret, run.env.regret)
+    del state["regret"]
+    older.env.load_state_dict(migrated(state, older.env.state_dict()))
+    assert older.env.regret.isnan().all()

@@ -8,8 +8,7 @@ import torch
 
 from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.algorithms.shared.projection import Ball
-from torchlqr.kernels.double_loop import Constants, double_loop
-from torchlqr.kernels.launch import Launcher
+from torchlqr.kernels import double_loop as twin
 from torchlqr.modules import Critic
 from torchlqr.settings import Count, NonNegative, Positive
 
@@ -35,6 +34,7 @@ class DoubleLoop(Learner):
         dual_radius: Positive
 
     divergence_advice = "Raise algo.inner_steps, or lower algo.actor_step or algo.critic_step."
+    fused_steps = twin.fused_steps
     critic: Critic
 
     def setup(self) -> None:
@@ -85,15 +85,6 @@ class DoubleLoop(Learner):
         self.v_sum.zero_()
         self.alpha_sum.zero_()
         return self.inner_steps
-
-    def fused_steps(self, launch: Launcher, steps: int) -> None:
-        s = self.settings
-        constants = Constants(s.critic_step, s.sigma, s.primal_radius, s.dual_radius)
-        t = self.inner_steps - self.steps_left
-        state = self.v, self.w, self.v_sum, self.alpha_sum, self.phi, self.cost
-        bound = self.primal_ball.bound, self.dual_ball.bound
-        launch(double_loop, steps, constants, t, self.actor.K, *state, *bound, self.alive)
-        self.env.noise.position += steps * launch.size.d
 
     def notes(self) -> list[str]:
         notes = self.primal_ball.notes("primal_radius", self.alive)

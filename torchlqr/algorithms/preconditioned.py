@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.algorithms.shared.safety import Safety
-from torchlqr.kernels.launch import Launcher
-from torchlqr.kernels.preconditioned import preconditioned
+from torchlqr.kernels import preconditioned as twin
 from torchlqr.modules import Actor, Critic, matvec
 from torchlqr.settings import Count, Positive
 
@@ -35,6 +34,7 @@ class Preconditioned(Learner):
         warm_up: Count
 
     divergence_advice = "Lower algo.actor_ratio, or use algo=certainty_equivalence."
+    fused_steps = twin.fused_steps
     critic: Critic
     eta: Tensor
 
@@ -138,12 +138,6 @@ class Preconditioned(Learner):
         self.H = ((vectors / torch.maximum(values, floor)[:, None]) @ vectors.mT).nan_to_num(
             0, 0, 0
         )
-
-    def fused_steps(self, launch: Launcher, steps: int) -> None:
-        scales = self.exploration, self.S, self.S_x, self.H, self.alpha, self.beta
-        state = self.policy.K, self.critic.weight, self.eta, self.moment, self.cost_sum
-        launch(preconditioned, steps, *scales, *state, self.safety.arrays(), self.alive)
-        self.env.noise.position += steps * launch.size.d
 
     def notes(self) -> list[str]:
         notes = []

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.envs.linear import LinearEnv
-from torchlqr.kernels.launch import Launcher
-from torchlqr.kernels.zeroth_order import Constants, zeroth_order
+from torchlqr.kernels import zeroth_order as twin
 from torchlqr.modules import matvec
 from torchlqr.settings import Count, NonNegative, Positive
 
@@ -41,6 +40,7 @@ class ZerothOrder(Learner):
         process_noise: bool
 
     divergence_advice = "Lower algo.actor_step or algo.radius, or raise algo.rollouts."
+    fused_steps = twin.fused_steps
     env: LinearEnv
 
     @classmethod
@@ -98,12 +98,3 @@ class ZerothOrder(Learner):
         self.gradient.zero_()
         self.moment.zero_()
         return self.rollouts // self.batch
-
-    def fused_steps(self, launch: Launcher, steps: int) -> None:
-        s = self.settings
-        constants = Constants(self.batch, self._draws, s.length, s.radius)
-        estimator = self.env.tensor(self._shifts), self.env.tensor(self._weights)
-        stream = self.noise.keys, self.noise.position
-        state = self.actor.K, self.gradient, self.moment, self.alive
-        launch(zeroth_order, steps, constants, *estimator, *stream, *state)
-        self.noise.position += steps * self.batch * self._draws

@@ -1,13 +1,17 @@
 """The twin of `DoubleLoop.step`."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from torchlqr.jit import Sizes, matrix, piece, vector
 from torchlqr.kernels import dense
-from torchlqr.kernels.simulator import PlantArrays, open_simulator, sample
+from torchlqr.kernels.launch import Launcher
+from torchlqr.kernels.simulator import PlantArrays, close_simulator, open_simulator, sample
 from torchlqr.linalg import Array
+
+if TYPE_CHECKING:
+    from torchlqr.algorithms.double_loop import DoubleLoop
 
 
 class Constants(NamedTuple):
@@ -15,6 +19,16 @@ class Constants(NamedTuple):
     sigma: float
     primal_radius: float
     dual_radius: float
+
+
+def fused_steps(learner: "DoubleLoop", launch: Launcher, steps: int) -> None:
+    s = learner.settings
+    constants = Constants(s.critic_step, s.sigma, s.primal_radius, s.dual_radius)
+    t = learner.inner_steps - learner.steps_left
+    state = learner.v, learner.w, learner.v_sum, learner.alpha_sum, learner.phi, learner.cost
+    marks = learner.primal_ball.bound, learner.dual_ball.bound, learner.alive
+    launch(double_loop, steps, constants, t, learner.actor.K, *state, *marks)
+    launch.env.noise.position += steps * launch.size.d
 
 
 def double_loop(
@@ -80,7 +94,7 @@ def double_loop(
         dense.copy_vector(w2, w[seed, 1:])
         dense.copy_vector(v2_sum, v_sum[seed, 1:])
         dense.copy_vector(phi, last_phi[seed])
-        dense.copy_vector(simulator.x, plant.x[seed])
+        close_simulator(simulator, plant, seed)
         v[seed, 0], w[seed, 0], last_cost[seed] = v1, w1, cost
         v_sum[seed, 0], alpha_sum[seed] = v1_sum, alpha_total
 

@@ -1,13 +1,17 @@
 """The twin of `Preconditioned.step`."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from torchlqr.jit import Sizes, matrix, vector
 from torchlqr.kernels import dense
-from torchlqr.kernels.simulator import PlantArrays, open_simulator, sample
+from torchlqr.kernels.launch import Launcher
+from torchlqr.kernels.simulator import PlantArrays, close_simulator, open_simulator, sample
 from torchlqr.linalg import Array
+
+if TYPE_CHECKING:
+    from torchlqr.algorithms.preconditioned import Preconditioned
 
 ESCALATION = 1e4  # an alarm raises the limit by this much: room for the transient that follows
 
@@ -19,6 +23,13 @@ class SafetyArrays(NamedTuple):
     good_K: Array
     limit: Array
     resting: Array
+
+
+def fused_steps(learner: "Preconditioned", launch: Launcher, steps: int) -> None:
+    scales = learner.exploration, learner.S, learner.S_x, learner.H, learner.alpha, learner.beta
+    state = learner.policy.K, learner.critic.weight, learner.eta, learner.moment, learner.cost_sum
+    launch(preconditioned, steps, *scales, *state, learner.safety.arrays(), learner.alive)
+    launch.env.noise.position += steps * launch.size.d
 
 
 def preconditioned(
@@ -102,5 +113,5 @@ def preconditioned(
         dense.copy_matrix(K, gains[seed])
         dense.copy_vector(omega, critics[seed])
         dense.copy_matrix(moment, moments[seed])
-        dense.copy_vector(x_next, plant.x[seed])
+        close_simulator(simulator, plant, seed)
         etas[seed], cost_sums[seed] = eta, cost_sum

@@ -2,7 +2,7 @@
 
 from torchlqr.jit import Sizes, matrix, vector
 from torchlqr.kernels import dense
-from torchlqr.kernels.simulator import PlantArrays, open_simulator, sample
+from torchlqr.kernels.simulator import PlantArrays, close_simulator, open_simulator, sample
 from torchlqr.linalg import Array
 
 
@@ -27,4 +27,4 @@ def rollout(
             costs[seed, t] = sample(simulator, K, sigma, z)
             dense.copy_vector(z, pairs[seed, t])
             dense.copy_vector(simulator.x, next_states[seed, t])
-        dense.copy_vector(simulator.x, plant.x[seed])
+        close_simulator(simulator, plant, seed)

@@ -47,14 +47,18 @@ class PlantArrays(NamedTuple):
     AB: Array
     W: Array
     root: Array
+    G: Array
     x: Array
+    regret: Array
     keys: Array
     position: int
 
 
 def plant_arrays(env: LinearEnv) -> PlantArrays:
-    matrices = env._AB.numpy(), env._W.numpy(), env._root.numpy()
-    return PlantArrays(*matrices, env.x.numpy(), env.noise.keys, env.noise.position)
+    matrices = env._AB.numpy(), env._W.numpy(), env._root.numpy(), env._G.numpy()
+    return PlantArrays(
+        *matrices, env.x.numpy(), env.regret.numpy(), env.noise.keys, env.noise.position
+    )
 
 
 class Simulator(NamedTuple):
@@ -63,7 +67,9 @@ class Simulator(NamedTuple):
     AB: Array
     W: Array
     root: Array
+    G: Array
     x: Array
+    regret: Array
     reader: Reader
     noise: Array  # scratch
 
@@ -71,13 +77,21 @@ class Simulator(NamedTuple):
 @allocating_piece
 def open_simulator(size: Sizes, plant: PlantArrays, seed: int) -> Simulator:
     AB, W, root = matrix(size.n, size.d), matrix(size.d, size.d), matrix(size.n, size.n)
-    x = vector(size.n)
+    G, x, regret = matrix(size.m, size.d), vector(size.n), vector(1)
+    regret[0] = plant.regret[seed]
+    dense.load_matrix(plant.G, G)
     dense.load_matrix(plant.AB, AB)
     dense.load_matrix(plant.W, W)
     dense.load_matrix(plant.root, root)
     dense.load_vector(plant.x[seed], x)
     reader = open_stream(plant.keys[seed], plant.position, size.d)
-    return Simulator(AB, W, root, x, reader, vector(size.d))
+    return Simulator(AB, W, root, G, x, regret, reader, vector(size.d))
+
+
+@piece
+def close_simulator(simulator: Simulator, plant: PlantArrays, seed: int) -> None:
+    dense.copy_vector(simulator.x, plant.x[seed])
+    plant.regret[seed] = simulator.regret[0]
 
 
 @piece
@@ -91,11 +105,13 @@ def act(K: Array, sigma: Array, x: Array, noise: Array, z: Array) -> None:
 @piece
 def sample(simulator: Simulator, K: Array, sigma: Array, z: Array) -> float:
     """One transition: fills z, moves `simulator.x` on and returns the cost."""
-    AB, W, root, x, reader, noise = simulator
+    AB, W, root, G, x, regret, reader, noise = simulator
     take(reader, noise)
     act(K, sigma, x, noise, z)
     for i in range(len(x)):
         x[i] = dense.row_dot(AB, i, z) + dense.row_dot(root, i, noise[len(K) :])
+    for i in range(len(G)):
+        regret[0] += dense.row_dot(G, i, z) ** 2
     cost = 0.0
     for i in range(len(z)):
         cost += z[i] * dense.row_dot(W, i, z)

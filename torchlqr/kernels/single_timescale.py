@@ -1,14 +1,16 @@
 """The twin of `algorithms/single_timescale.py`."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from torchlqr.jit import Sizes, matrix, vector
 from torchlqr.kernels import dense
+from torchlqr.kernels.launch import Launcher
 from torchlqr.kernels.simulator import (
     PlantArrays,
     act,
+    close_simulator,
     open_simulator,
     open_stream,
     sample,
@@ -17,10 +19,14 @@ from torchlqr.kernels.simulator import (
 from torchlqr.kernels.stationary import (
     Covariance,
     close_covariance,
+    covariance_arrays,
     draw_stationary,
     open_covariance,
 )
 from torchlqr.linalg import Array
+
+if TYPE_CHECKING:
+    from torchlqr.algorithms.single_timescale import SingleTimescale
 
 
 class Constants(NamedTuple):
@@ -35,6 +41,20 @@ class Constants(NamedTuple):
     sigma: float
     critic_radius: float
     cost_radius: float
+
+
+def fused_steps(learner: "SingleTimescale", launch: Launcher, steps: int) -> None:
+    env, s = launch.env, learner.settings
+    stationary = env.sampler == "stationary"
+    covariance = covariance_arrays(env, s.sigma) if stationary else None
+    constants = Constants(*learner.schedule, s.sigma, s.critic_radius, s.cost_radius)
+    inputs = covariance, env.samples_per_call, constants, learner.t, learner.noise.keys
+    state = learner.actor.K, learner.critic.weight, learner.eta
+    marks = learner.cost_ball.bound, learner.critic_ball.bound, learner.alive, learner.samples_alive
+    launch(single_timescale, steps, *inputs, *state, *marks)
+    env.noise.position += steps * (env.samples_per_call * launch.size.d)
+    env.noise.position += steps * stationary * env.num_states
+    learner.noise.position += steps * env.num_inputs
 
 
 def single_timescale(
@@ -108,7 +128,7 @@ def single_timescale(
 
         dense.copy_matrix(K, gains[seed])
         dense.copy_vector(omega, critics[seed])
-        dense.copy_vector(simulator.x, plant.x[seed])
+        close_simulator(simulator, plant, seed)
         etas[seed] = eta
         if covariances is not None:
             close_covariance(covariance, covariances, seed)

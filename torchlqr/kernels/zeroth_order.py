@@ -1,14 +1,18 @@
 """The twin of `ZerothOrder.step`."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from torchlqr.jit import Sizes, matrix, vector
 from torchlqr.kernels.lanes import LANES, roll_out
+from torchlqr.kernels.launch import Launcher
 from torchlqr.kernels.simulator import PlantArrays
 from torchlqr.linalg import Array
 from torchlqr.noise import TILE, fill_tiles
+
+if TYPE_CHECKING:
+    from torchlqr.algorithms.zeroth_order import ZerothOrder
 
 
 class Constants(NamedTuple):
@@ -16,6 +20,17 @@ class Constants(NamedTuple):
     draws: int  # normal numbers for one direction
     length: int
     radius: float
+
+
+def fused_steps(learner: "ZerothOrder", launch: Launcher, steps: int) -> None:
+    s, env = learner.settings, launch.env
+    constants = Constants(learner.batch, learner._draws, s.length, s.radius)
+    estimator = env.tensor(learner._shifts), env.tensor(learner._weights)
+    stream = learner.noise.keys, learner.noise.position
+    state = learner.actor.K, learner.gradient, learner.moment, learner.alive
+    launch(zeroth_order, steps, constants, *estimator, *stream, *state)
+    learner.noise.position += steps * learner.batch * learner._draws
+    env.regret.fill_(np.nan)  # as `LinearEnv.simulate` does
 
 
 def zeroth_order(
