@@ -42,7 +42,7 @@ _PICKLE = Opaque("a pickled Python object", "It is never loaded. Save plain nume
 
 
 @contextlib.contextmanager
-def _reading(path: Path, kind: str) -> Iterator[None]:
+def reading(path: Path, kind: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -56,7 +56,7 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
 def read_npz(path: Path, limit: int = MAX_BYTES) -> dict[str, Any]:
     data = io.BytesIO(read_bytes(path, limit))
     variables: dict[str, Any] = {}
-    with _reading(path, "an NPZ file (numpy.savez)"), zipfile.ZipFile(data) as archive:
+    with reading(path, "an NPZ file (numpy.savez)"), zipfile.ZipFile(data) as archive:
         members = [each for each in archive.infolist() if each.filename.endswith(".npy")]
         if sum(member.file_size for member in members) > limit:
             raise too_large(path, limit)
@@ -77,7 +77,7 @@ def read_mat(path: Path) -> dict[str, Any]:
     data = read_bytes(path, MAX_BYTES)
     if data.startswith(b"# Created by Octave"):
         raise InputError(f"{path} is in Octave's text format. Save it with save('-v7', ...).")
-    with _reading(path, "a MAT file"):
+    with reading(path, "a MAT file"):
         if b"\x89HDF" in (data[:4], data[512:516]):
             return _read_hdf5(path, data)
         if data[126:128] in (b"IM", b"MI"):

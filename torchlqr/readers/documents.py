@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from torchlqr.errors import InputError
-from torchlqr.readers.text import decode, read_bytes
+from torchlqr.readers.text import read_text
 
 MAX_BYTES = 32 * 2**20
 MAX_DEPTH = 20
@@ -21,7 +21,7 @@ _NULLS = ("", "~", "null", "none")
 
 
 def read_document(path: Path) -> dict[str, Any]:
-    text = decode(path, read_bytes(path, MAX_BYTES))
+    text = read_text(path, MAX_BYTES)
     try:
         content = json.loads(text, object_pairs_hook=lambda pairs: _mapping(path, pairs))
     except RecursionError:

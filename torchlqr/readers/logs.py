@@ -1,33 +1,28 @@
-"""Turns the rows of a recorded log, CSV or NPZ, into transitions."""
+"""A recorded log: read, mended where that is certain, and with a word on all that was done."""
 
 import logging
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from torchlqr.control.matrices import MAX_DIMENSION, MAX_ENTRY
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
-from torchlqr.readers.archives import Opaque, read_npz
-from torchlqr.readers.columns import find_columns, plain_name
-from torchlqr.readers.table import MAX_BYTES, Table
+from torchlqr.readers.angles import seems_to_wrap, unwrap
+from torchlqr.readers.cells import Cells
+from torchlqr.readers.choice import Keys
+from torchlqr.readers.clock import Clock
+from torchlqr.readers.columns import as_names, find_columns
+from torchlqr.readers.glitches import without_glitches
+from torchlqr.readers.order import NoClockError, in_order, with_restarts, without_empty
+from torchlqr.readers.resampling import gathered, is_scattered
+from torchlqr.readers.rows import Findings, Rows, thinned
+from torchlqr.readers.sources import open_columns, path_of
+from torchlqr.readers.spacing import evenly_spaced
+from torchlqr.settings import build
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Layout:
-    """How to read a log. Documented in conf/plant/data.yaml."""
-
-    states: Any = None
-    inputs: Any = None
-    episode: str | None = None
-    cost: str | None = None
-    decimal: Literal["point", "comma"] | None = None
-    encoding: str | None = None
 
 
 @dataclass(frozen=True)
@@ -41,7 +36,22 @@ class Recording:
 
 
 class Log:
-    """A recorded log: measurements y and inputs u, evenly spaced and oldest first."""
+    """Measurements and inputs from a file, a DataFrame or a dict of columns.
+
+    Columns are chosen by name, or by the stem of numbered ones. `states` says that they are the
+    whole state, and `outputs` that they are merely what is measured. `time=False` ignores the time
+    column. docs/log-files.md describes the arguments, and what is mended.
+
+    Attributes:
+        y, u: (rows, p) and (rows, m), evenly spaced and oldest first. Row t holds a measurement and
+            the input that followed it. Only u may be NaN, and only on the last row of a stretch.
+        cost: (rows,) with NaN where it is missing, or None.
+        first: (rows,), true where an unbroken stretch begins.
+        lines: (rows,), the line or row that each came from, counted from 1.
+        periods: (p,), the period of each of the `angles`, and otherwise 0.
+        dt: the sample time in seconds, or None.
+        notes, doubts: sentences on what was mended, and on what could not be.
+    """
 
     def __init__(
         self,
@@ -49,7 +59,7 @@ class Log:
         states: Any = None,
         outputs: Any = None,
         inputs: Any = None,
-        time: str | None = None,
+        time: str | Literal[False] | None = None,
         dt: float | None = None,
         episode: str | None = None,
         cost: str | None = None,
@@ -58,40 +68,95 @@ class Log:
         decimal: Literal["point", "comma"] | None = None,
         encoding: str | None = None,
     ) -> None:
-        if states is not None and outputs is not None:
-            raise InputError("Give plant.states or plant.outputs, not both.")
-        layout = Layout(states or outputs, inputs, episode, cost, decimal, encoding)
-        path = Path("log" if hasattr(data, "keys") else data)
-        if hasattr(data, "keys") or path.suffix.lower() == ".npz":
-            header, arrays = _npz_columns(
-                data if hasattr(data, "keys") else read_npz(path, MAX_BYTES)
+        columns = {"states": states, "outputs": outputs, "inputs": inputs, "angles": angles}
+        given = {key: None if each is None else as_names(each) for key, each in columns.items()}
+        others = {"time": time, "dt": dt, "episode": episode, "cost": cost}
+        keys = build(Keys, given | others | {"decimal": decimal, "encoding": encoding}, "plant.")
+        path = path_of(data)
+        self.name, self.dt = path.name if path else "log", keys.dt
+        owner = str(path or "The log")
+        found = Findings(path.name if path else "The log")
+        with open_columns(data, keys, found) as source:
+            choice, found.unit = keys.choose(source.names, owner), source.unit
+            cells = Cells(owner, source.names, choice, keys.decimal, found)
+            rows = source.read(cells)
+        self.is_state = choice.is_state
+        self.y_names = [source.names[i].strip() for i in choice.y]
+        self.u_names = [source.names[i].strip() for i in choice.u]
+        self.periods = np.zeros(rows.p)
+        self._check_columns(rows, owner)
+
+        rows = self._mend(rows, keys, cells.clock, found)
+        self.y, self.u, self.cost = rows.y, rows.u, rows.cost
+        self.first, self.lines = rows.first, rows.lines
+        self.notes, self.doubts = found.notes, found.doubts
+        for note in self.notes:
+            log.warning(note)
+        if self.first.all():
+            raise InputError(
+                f"{owner} has too few usable rows: no two whole ones follow each other. Check its "
+                "missing values, and the columns chosen as plant.episode and plant.time."
             )
-            numbers, n, m, label = _select(path, header, layout, True)
-            values, episodes = _npz_values(path, header, arrays, numbers, label)
-            lines = np.arange(1, len(values) + 1)
-        else:
-            table = Table(path, lambda cells: _is_header(cells, layout), encoding)
-            header = table.header
-            numbers, n, m, label = _select(path, header, layout, True)
-            values, episodes, lines = table.read(numbers, label, decimal)
-        values[~(np.abs(values) <= MAX_ENTRY)] = np.nan
-        whole = np.isfinite(values[:, :n]).all(1)
-        follows = np.isfinite(values[:-1, : n + m]).all(1)
-        if label is not None:
-            follows &= _same_episode(episodes)
-        self.name, self.is_state, self.dt = path.name, outputs is None, dt
-        self.y, self.u = values[whole, :n], values[whole, n : n + m]
-        self.cost = values[whole, -1] if len(numbers) > n + m else None
-        self.first, self.lines = np.append(True, ~follows)[whole], lines[whole]
-        self.y_names = [header[i].strip() for i in numbers[:n]]
-        self.u_names = [header[i].strip() for i in numbers[n : n + m]]
-        self.periods = np.zeros(n)
-        if angles is not None:
-            chosen = find_columns(self.y_names, angles, "angles")
-            self.periods[chosen] = 2 * np.pi
-            self.y[:, chosen] = np.unwrap(self.y[:, chosen], axis=0)
-        self.notes: list[str] = []
-        self.doubts: list[str] = []
+        log.info(f"Read {self.name}: {self._contents()}.")
+
+    def __repr__(self) -> str:
+        return f"<Log {self.name}: {self._contents()}>"
+
+    def _contents(self) -> str:
+        stretches = int(self.first.sum())
+        return (
+            f"{len(self.y_names)} {'states' if self.is_state else 'outputs'}, {len(self.u_names)} "
+            f"inputs, {len(self.first) - stretches:,} transitions"
+            f"{f' of {self.dt:g} s' if self.dt else ''} in {stretches:,} unbroken "
+            f"stretch{'es' * (stretches != 1)}"
+        )
+
+    def _check_columns(self, rows: Rows, owner: str) -> None:
+        if not len(rows):
+            raise InputError(f"{owner} has too few rows: none holds numbers in the chosen columns.")
+        for name, column in zip(self.y_names + self.u_names, rows.signals.T, strict=True):
+            if np.isnan(column[0]) and np.isnan(column).all():
+                raise InputError(f"{owner} has no number in its column {name}. Choose another.")
+
+    def _mend(self, rows: Rows, keys: Keys, clock: Clock | None, found: Findings) -> Rows:
+        angles = find_columns(self.y_names, keys.angles, "angles") if keys.angles else []
+        said = len(found.notes)
+        try:
+            rows = self._align(rows, angles, clock, found)
+        except NoClockError as problem:
+            assert clock is not None
+            if keys.time:
+                raise InputError(
+                    f"The column {clock.name} of {self.name} {problem}. Choose another as "
+                    "plant.time, or set plant.time=false and give the sample time as plant.dt."
+                ) from None
+            del found.notes[said:]
+            found.note(
+                f"has a column {clock.name} that {problem}, so it is not used. The rows are taken "
+                "as evenly spaced; plant.dt gives their step."
+            )
+            rows = self._align(replace(rows, time=None), angles, None, found)
+        others = [(i, name) for i, name in enumerate(self.y_names) if i not in angles]
+        if sum(seems_to_wrap(rows, i, name, found) for i, name in others):
+            return rows  # its leaps are not glitches
+        return without_glitches(rows, self.y_names + self.u_names, found)
+
+    def _align(self, rows: Rows, angles: list[int], clock: Clock | None, found: Findings) -> Rows:
+        """Whole rows, in order and evenly spaced."""
+        scattered = is_scattered(rows)
+        if clock:
+            rows = with_restarts(without_empty(in_order(rows, scattered, found), scattered), found)
+        if angles:
+            rows = replace(rows, signals=rows.signals.copy())
+        for i in angles:
+            self.periods[i] = unwrap(rows, i, self.y_names[i], found)
+        rows = _whole(gathered(rows, found) if scattered else rows, found)
+        if clock and not rows.first.all():
+            assert rows.time is not None
+            stamps = thinned(rows.time)
+            rows, step = evenly_spaced(rows, self.is_state, found)
+            self.dt = clock.sample_time(step, stamps, self.dt, found)
+        return rows
 
     def transitions(self, use_cost: bool) -> Recording:
         """Each row with the next. With `use_cost`, a row whose cost is missing is left out."""
@@ -102,144 +167,33 @@ class Log:
         return Recording(z, self.y[rows + 1], None if cost is None else cost[rows], first)
 
 
-def unmended(path: Path, **keys: Any) -> Log:
-    """The log with every row as it stands, as runs of format 1 read it."""
-    return Log(path, **keys)
+def _whole(rows: Rows, found: Findings) -> Rows:
+    """Split where a value is missing. The last row of a stretch needs only its measurements."""
 
-
-def read_log(path: Path, layout: Layout, use_cost: bool) -> Recording:
-    """Row t holds the state, the action taken in it and their cost; row t + 1 the next state."""
-    if path.suffix.lower() in (".xls", ".xlsx", ".ods", ".mat", ".parquet", ".npy"):
-        raise InputError(f"A log must be CSV or NPZ. Save {path.name} as one of those.")
-    if path.suffix.lower() == ".npz":
-        header, arrays = _npz_columns(read_npz(path, MAX_BYTES))
-        numbers, n, m, episode = _select(path, header, layout, use_cost)
-        values, episodes = _npz_values(path, header, arrays, numbers, episode)
-        places, unit = np.arange(1, len(values) + 1), "row"
-    else:
-        table = Table(path, lambda cells: _is_header(cells, layout), layout.encoding)
-        numbers, n, m, episode = _select(path, table.header, layout, use_cost)
-        (values, episodes, places), unit = table.read(numbers, episode, layout.decimal), "line"
-
-    present = np.abs(values) <= MAX_ENTRY
-    follows = _same_episode(episodes) if episode is not None else np.ones(len(values), bool)[1:]
-    usable = present[:-1].all(1) & present[1:, :n].all(1) & follows
-    # An episode's last row needs only its state.
-    broken = ~present[:, :n].all(1) | (~present.all(1) & np.append(follows, False)[: len(values)])
-    if count := int(broken.sum()):
-        listed = ", ".join(map(str, places[broken][:5])) + ", ..." * (count > 5)
-        log.warning(
-            f"{path.name} has a missing value in {count:,} of its rows ({unit} {listed}). The "
+    if not np.isnan(rows.signals).any():
+        return rows
+    no_y, no_u = (np.any(np.isnan(each), axis=1) for each in (rows.y, rows.u))
+    broken = no_y | (no_u & ~np.append(rows.first[1:], True))
+    if len(lines := np.setdiff1d(rows.lines[broken], found.garbled)):
+        found.note(
+            f"has a missing value in {len(lines):,} of its rows ({found.places(lines)}). The "
             "trajectory is broken there."
         )
-    rows = np.flatnonzero(usable)
-    cost = values[rows, -1] if len(numbers) > n + m else None
-    first = np.diff(rows, prepend=-2) > 1
-    log.info(
-        f"Read {path.name}: {n} states, {m} inputs, {len(rows):,} transitions in {first.sum():,} "
-        f"unbroken stretch{'es' * int(first.sum() != 1)}."
-    )
-    return Recording(values[rows, : n + m], values[rows + 1, :n], cost, first)
+    return rows.split(np.roll(no_u, 1)).without(no_y)
 
 
-def _same_episode(labels: Array) -> Array:
-    """Whether each row after the first continues an episode. An empty label repeats the last."""
-    if labels.dtype.kind == "U":
-        labels = labels[np.maximum.accumulate(np.arange(len(labels)) * (labels != ""))]
-    return labels[1:] == labels[:-1]
+class _Unmended(Log):
+    def _mend(self, rows: Rows, keys: Keys, clock: Clock | None, found: Findings) -> Rows:
+        return _whole(rows, found)
 
 
-def _names(value: Any) -> list[str]:
-    return [str(name) for name in value] if isinstance(value, list) else str(value).split(",")
+def unmended(path: Path, **keys: Any) -> Log:
+    """The log with every row as it stands, as runs of format 1 read it."""
+    return _Unmended(path, **{**keys, "time": False})
 
 
-def _matches(header: list[str], name: str) -> list[int]:
-    exact = [i for i, cell in enumerate(header) if cell.strip() == name.strip()]
-    return exact or [i for i, cell in enumerate(header) if plain_name(cell) == plain_name(name)]
+Layout = Keys
 
 
-def _numbered(header: list[str], stem: str) -> list[tuple[int, int]]:
-    """(number, position) of the columns x1, x2, ... also written x_1, x[1] or x(1), in order."""
-    pattern = re.compile(rf"{re.escape(plain_name(stem))}[ _\[(]?(\d{{1,6}})[\])]?")
-    found = [(pattern.fullmatch(plain_name(cell)), i) for i, cell in enumerate(header)]
-    return sorted((int(match[1]), i) for match, i in found if match)
-
-
-def _is_header(cells: list[str], layout: Layout) -> bool:
-    wanted = _names(layout.states or "x")[0], _names(layout.inputs or "u")[0]
-    return all(_matches(cells, name) or _numbered(cells, name) for name in wanted)
-
-
-def _select(
-    path: Path, header: list[str], layout: Layout, use_cost: bool
-) -> tuple[list[int], int, int, int | None]:
-    """The positions of the states, inputs and cost; n; m; and the position of the episode."""
-
-    def fail(problem: str, key: str) -> InputError:
-        shown = ", ".join(cell.strip()[:40] for cell in header[:40])
-        example = "[NAME,NAME]" if key in ("states", "inputs") else "NAME"
-        return InputError(
-            f"{path} {problem}. Its columns seem to be: {shown}. A header row must name them; "
-            f"choose with plant.{key}={example}, and set plant.encoding if names look garbled."
-        )
-
-    def find(name: str, key: str, as_stem: bool = False) -> list[int]:
-        found = _matches(header, name)
-        family = _numbered(header, name) if as_stem else []
-        if len(found) > 1 or (found and family):
-            raise fail(f"has several columns that could be {name}", key)
-        numbers = [number for number, _ in family]
-        if family and numbers not in (list(range(len(family))), list(range(1, len(family) + 1))):
-            raise fail(f"skips or repeats a number among its columns {name}1, {name}2, ...", key)
-        if not found and not family:
-            raise fail(f"has no column {name}{f' or {name}1' * as_stem}", key)
-        return found or [position for _, position in family]
-
-    def optional(key: str) -> list[int]:
-        name = getattr(layout, key)
-        return find(name or key, key) if name or _matches(header, key) else []
-
-    states = [i for name in _names(layout.states or "x") for i in find(name, "states", True)]
-    inputs = [i for name in _names(layout.inputs or "u") for i in find(name, "inputs", True)]
-    numbers = states + inputs + (optional("cost") if use_cost else [])
-    if len(set(numbers)) < len(numbers):
-        raise fail("has a column that is chosen twice", "states")
-    if max(len(states), len(inputs)) > MAX_DIMENSION:
-        raise InputError(f"{path} has over {MAX_DIMENSION} states or inputs. Choose fewer columns.")
-    return numbers, len(states), len(inputs), next(iter(optional("episode")), None)
-
-
-def _npz_columns(arrays: Any) -> tuple[list[str], list[Any]]:
-    """An array x of shape (rows, k) counts as the columns x1 to xk."""
-    columns: dict[str, Any] = {}
-    for name, array in arrays.items():
-        array = array if isinstance(array, Opaque) else np.asarray(array)
-        if isinstance(array, Opaque) or array.ndim < 2 or array.shape[1:] == (1,):
-            columns[name] = array if isinstance(array, Opaque) else array.ravel()
-        elif array.ndim == 2 and array.shape[1] <= min(len(array), MAX_DIMENSION):
-            columns |= {f"{name}{i + 1}": column for i, column in enumerate(array.T)}
-        else:
-            advice = "Save it with a row for each step and a column for each signal."
-            columns[name] = Opaque(f"of shape {array.shape}", advice)
-    return list(columns), list(columns.values())
-
-
-def _npz_values(
-    path: Path, header: list[str], arrays: list[Any], numbers: list[int], episode: int | None
-) -> tuple[Array, Array]:
-    columns = []
-    for i in numbers + ([] if episode is None else [episode]):
-        array = arrays[i]
-        if isinstance(array, Opaque):
-            raise InputError(f"{header[i]} in {path} is {array.kind}. {array.advice}")
-        if i != episode and array.dtype.kind not in "biuf":
-            raise InputError(f"{header[i]} in {path} must hold real numbers, not {array.dtype}.")
-        rows = len(arrays[numbers[0]])
-        if len(array) not in (rows, rows - 1):
-            raise InputError(
-                f"{header[i]} in {path} has {len(array)} rows, but {header[numbers[0]]} has "
-                f"{rows}. Save one row for each step."
-            )
-        last = array[-1:] if i == episode else [np.nan]  # the final state may have no action
-        columns.append(np.append(array, last)[:rows])
-    return np.column_stack(columns[: len(numbers)]).astype(float), columns[-1]
+def read_log(path: Path, layout: Keys, use_cost: bool) -> Recording:
+    return unmended(path, **vars(layout)).transitions(use_cost)

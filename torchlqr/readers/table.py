@@ -1,182 +1,176 @@
-"""Reads columns of numbers from a CSV file as spreadsheets and loggers write it."""
+"""Reads columns from lines of text, as spreadsheets, loggers and serial monitors write them."""
 
 import csv
-import io
 import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
-from torchlqr.readers.text import decode, read_bytes
+from torchlqr.readers.cells import SPREADSHEET_ERROR, Cells
+from torchlqr.readers.layouts import TITLE_ROWS, find_layout
+from torchlqr.readers.rows import Rows
+from torchlqr.readers.text import plain
 
-MAX_BYTES = 2**30
-TITLE_ROWS = 200  # the header must come within this many lines
-_CHUNK = 250  # rows that are converted at once; many more would keep the garbage collector busy
-_DELIMITERS = (",", ";", "\t", "|", " ")
-_MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "-nan", "null", "none", "missing", "<na>"}
-_SPREADSHEET_ERROR = re.compile(r"#(N/?[AVD]|NB|[A-ZÀ-Ü/0]+[!?]|#+)")  # #N/A, #DIV/0!, #WERT!
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+")  # 1,234 or 1.234: a decimal or thousands
+_BLOCK = 1000  # lines; a blemish sends its block the slow way
+_CELL_LINES = 50  # a quote that is not closed within so many lines is a stray one
+_ARRIVAL = re.compile(r"^\d\d:\d\d:\d\d\.\d{3} -> ")  # from Arduino's monitor, and not the board
 
 
 class Table:
-    """A CSV file whose header is the first row for which `is_header` holds."""
+    """Lines of text that hold columns whose names `fit`. They can be read once."""
 
-    def __init__(
-        self, path: Path, is_header: Callable[[list[str]], bool], encoding: str | None = None
-    ) -> None:
-        self.path = path
-        self.text = decode(path, read_bytes(path, MAX_BYTES), encoding)
-        lines = self.text[: 2**22].split("\n", TITLE_ROWS)[:TITLE_ROWS]
-        self.header: list[str] = []
-        self.found, self.start, self.delimiter = False, 0, ","
-        for (number, line), delimiter in itertools.product(enumerate(lines), _DELIMITERS):
-            cells = _split(line, delimiter)
-            if is_header(cells):
-                self.header, self.found = cells, True
-                self.start, self.delimiter = number + 1, delimiter
-                break
-            if delimiter != " " and sum(map(bool, cells)) > sum(map(bool, self.header)):
-                self.header = cells  # the best guess, for a message
+    unit = "line"
 
-    def read(
-        self, numbers: Sequence[int], label: int | None, decimal: str | None
-    ) -> tuple[Array, Array, Array]:
-        """The columns `numbers` (NaN where missing), the text column `label`, and line numbers."""
-        marks = _Marks(self.path, decimal)
-        blocks, labels, lines = (
-            [np.empty((0, len(numbers)))],
-            [np.empty(0, str)],
-            [np.empty(0, int)],
-        )
-        rows = self._rows(numbers)
-        while chunk := list(itertools.islice(rows, _CHUNK)):
-            where = [line for line, _ in chunk]
-            columns = list(zip(*(cells for _, cells in chunk), strict=False))
-            parsed = [marks.parse(columns[i], where, self.header[i]) for i in numbers]
-            blocks.append(np.column_stack(parsed))
-            lines.append(np.array(where))
-            if label is not None:
-                labels.append(np.array([cell.strip()[:200] for cell in columns[label]]))
-        marks.check()
-        return np.concatenate(blocks), np.concatenate(labels), np.concatenate(lines)
+    def __init__(self, lines: Iterator[str], fit: Callable[[list[str]], bool]) -> None:
+        head = list(itertools.islice(lines, 2 * TITLE_ROWS))
+        if any(map(_ARRIVAL.match, head)):
+            head = [_ARRIVAL.sub("", line) for line in head]
+            lines = (_ARRIVAL.sub("", line) for line in lines)
+        layout = find_layout(list(map(plain, head)), fit)
+        self.names, self.delimiter, self.start = layout.names, layout.delimiter, layout.start
+        self.is_binary = not fit(self.names) and "".join(head)[:4096].count("\0") > 0
+        self.lines: Iterator[str] = itertools.chain(head[layout.start :], lines)
+        if layout.pair:
+            self.lines = map(layout.from_pairs, map(plain, self.lines))
+        self.started = False  # rows before the first number hold units
+        self.headers: list[int] = []  # lines that repeat the header, where logs were joined
+        self.messages: list[int] = []  # lines of words among the numbers
 
-    def _rows(self, numbers: Sequence[int]) -> Iterator[tuple[int, list[str]]]:
-        """The data rows with their line numbers, each at least as wide as the header."""
-        stream: Iterator[str] = itertools.islice(io.StringIO(self.text), self.start, None)
-        if self.delimiter == " ":
-            stream = (" ".join(line.split()) for line in stream)
-        reader = csv.reader(stream, delimiter=self.delimiter, skipinitialspace=True)
-        width, first, started = len(self.header), numbers[0], False
+    def read(self, cells: Cells) -> Rows:
+        values, numbers = bytearray(), bytearray()  # these grow without being copied
+        done = self.start
+        while block := self._block():
+            lines = np.arange(done + 1, done + 1 + len(block))
+            piece, lines = self._clean(block, lines, cells) or self._any(block, done, cells)
+            values += piece.tobytes()
+            numbers += lines.astype(np.int64).tobytes()
+            done += len(block)
+        lines = np.frombuffer(numbers, np.int64)
+        width = len(cells.choice.signals + cells.choice.extras)
+        rows = cells.rows(np.frombuffer(values).reshape(-1, width), lines)
+        if self.messages:
+            cells.found.garbled += self.messages
+            cells.found.note(f"has text in {cells.found.count(self.messages, 'line')}, left out.")
+        return rows.without(np.isin(lines, self.headers))
+
+    def _block(self) -> list[str]:
+        block = list(itertools.islice(self.lines, _BLOCK))
+        if sum(line.count('"') for line in block[-_CELL_LINES:]) % 2:  # a cell may go on
+            for line in itertools.islice(self.lines, _CELL_LINES):
+                block.append(line)
+                if line.count('"') % 2:
+                    break
+        return block
+
+    def _clean(self, block: list[str], lines: Array, cells: Cells) -> tuple[Array, Array] | None:
+        """NumPy's parser, for a block in which every line is a whole row of plain numbers."""
+        text, choice, mark = "".join(block), cells.choice, cells.mark()
+        if not self.started or "#" in text or text.isspace() or ("." in text and mark != "."):
+            return None
+        if mark == "," and self.delimiter != ",":
+            block = text.replace(",", ".").split("\n")[: len(block)]
+        kinds: dict[int | None, Any] = dict.fromkeys(choice.signals + choice.extras, float)
+        kinds |= dict.fromkeys([choice.episode] + [choice.time] * bool(cells.dated), object)
+        if choice.episode is not None and (mark == "," or choice.episode in choice.signals):
+            return None
         try:
-            for cells in reader:
-                line = self.start + reader.line_num
-                usual = started and len(cells) == width and cells[0][:1] != "#"
-                if usual and cells[first][-1:].isdigit() and cells[first] != self.header[first]:
-                    yield line, cells  # most rows take this quick way
-                    continue
-                if not any(map(str.strip, cells)) or _is_comment(cells[0]):
-                    continue
-                if any(map(str.strip, cells[width:])):
-                    raise InputError(
-                        f"Line {line} of {self.path} has {len(cells)} cells, but the header has "
-                        f"{width}. With decimal commas, separate the cells by semicolons."
-                    )
-                cells += [""] * (width - len(cells))
-                wanted = [cells[i].strip() for i in numbers]
-                if wanted == [self.header[i].strip() for i in numbers]:  # logs that were joined
-                    yield line, [""] * width
-                elif started or any(re.match(r"[+-]?[.,]?\d[^/]*$", cell) for cell in wanted):
-                    started = True  # rows before the first number hold units
-                    yield line, cells
+            table = np.loadtxt(
+                block,
+                [(str(i), kinds.get(i, "U1")) for i in range(len(self.names))],
+                comments=None,
+                delimiter=self.delimiter.strip(" ") or None,
+                quotechar='"',
+                ndmin=1,
+            )
+        except ValueError:
+            return None
+        if len(table) < len(block):
+            lines = lines[[bool(line.strip()) for line in block]]
+        if len(table) != len(lines):
+            return None
+        return self._convert(lambda i: table[str(i)], lines, cells), lines
+
+    def _convert(self, column: Callable[[int], Any], lines: Any, cells: Cells) -> Array:
+        choice = cells.choice
+        wanted = [*choice.signals, *(i for i in (choice.cost, choice.time) if i is not None)]
+        columns = [
+            column(i) if isinstance(column(i)[0], float) else cells.numbers(column(i), lines, i)
+            for i in wanted
+        ]
+        if choice.episode is not None:
+            columns.append(cells.labels(column(choice.episode)))
+        return np.column_stack(columns)
+
+    def _any(self, block: list[str], done: int, cells: Cells) -> tuple[Array, Array]:
+        """Any other block, cell by cell."""
+        rows = dict(self._rows(block, done, cells))
+        if not rows:
+            return np.empty(0), np.empty(0, int)
+        columns = list(zip(*rows.values(), strict=False))
+        return self._convert(columns.__getitem__, list(rows), cells), np.array(list(rows))
+
+    def _rows(self, block: list[str], done: int, cells: Cells) -> Iterator[tuple[int, list[str]]]:
+        """The data rows with their line numbers, each at least as wide as the header."""
+        width, signals = len(self.names), cells.choice.signals
+        header, blank = [self.names[i].strip() for i in signals], [""] * width
+        for line, row in self._split(block, done, cells.owner):
+            usual = self.started and len(row) == width and row[0][:1] != "#"
+            if usual and row[signals[0]][-1:].isdigit() and row[signals[0]].strip() != header[0]:
+                yield line, row  # most rows take this quick way
+                continue
+            if not any(map(str.strip, row)) or _is_comment(row[0]):
+                continue
+            wanted = [(row + blank)[i].strip() for i in signals]
+            if wanted == header:
+                self.headers.append(line)
+                yield line, blank
+            elif not any(re.match(r"'?[+-]?[.,]?\d[^/]*$", cell) for cell in wanted) and (
+                not self.started or _is_message(row, width)
+            ):
+                if self.started:
+                    self.messages.append(line)
+                    yield line, blank
+            elif any(map(str.strip, row[width:])):
+                cells.garbled[line] = (
+                    f"Line {line} of {cells.owner} has {len(row)} cells, but the header has "
+                    f"{width}. With decimal commas, separate the cells by semicolons."
+                )
+                yield line, blank
+            else:
+                self.started = True
+                yield line, row + blank[len(row) :]
+
+    def _split(self, block: list[str], done: int, owner: str) -> Iterator[tuple[int, list[str]]]:
+        lines = [line + "\n" for line in plain("".join(block)).removesuffix("\n").split("\n")]
+        odd = [i for i, line in enumerate(lines) if line.count('"') % 2]
+        while odd:
+            opening = odd.pop(0)
+            if odd and odd[0] - opening <= _CELL_LINES:
+                odd.pop(0)
+            else:
+                lines[opening] = lines[opening].replace('"', "\ufffd")
+        if self.delimiter == " ":
+            lines = [" ".join(line.split()) for line in lines]
+        reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        try:
+            for row in reader:
+                yield done + reader.line_num, row
         except csv.Error as error:
             raise InputError(
-                f"{self.path} cannot be read near line {self.start + reader.line_num}: {error}. "
-                "Check for a quote that is not closed."
+                f"{owner} cannot be read near line {done + reader.line_num}: {error}. Check for a "
+                "quote that is not closed."
             ) from None
 
 
 def _is_comment(first_cell: str) -> bool:
     text = first_cell.strip()
-    return text.startswith("#") and not _SPREADSHEET_ERROR.fullmatch(text)
+    return text.startswith("#") and not SPREADSHEET_ERROR.fullmatch(text)
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    line = line.lstrip("#% ")[:100_000]
-    line = " ".join(line.split()) if delimiter == " " else line
-    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-
-
-class _Marks:
-    """Converts cells to numbers, and makes sure that a point or comma means one thing."""
-
-    def __init__(self, path: Path, decimal: str | None) -> None:
-        self.path = path
-        self.chosen = {"point": ".", "comma": ",", None: None}[decimal]
-        self.seen: dict[str, str] = {}  # for each mark, where it first stood
-        self.proven: set[str] = set()  # marks that somewhere cannot be a thousands separator
-
-    def parse(self, cells: Sequence[str], lines: Sequence[int], column: str) -> Array:
-        joined = "\0".join(cells)
-        for mark in ".,":
-            if mark in joined and mark not in self.proven:
-                self._study(mark, cells, lines, column)
-        if self.chosen:
-            joined = joined.replace("," if self.chosen == "." else ".", "")
-        plain = joined.replace(",", ".").split("\0")
-        try:
-            if "_" not in joined and len(plain) == len(cells):
-                return np.array(plain, dtype=float)
-        except ValueError:
-            pass
-        return np.array([self._number(*each, column) for each in zip(cells, lines, strict=True)])
-
-    def _study(self, mark: str, cells: Sequence[str], lines: Sequence[int], column: str) -> None:
-        for cell, line in zip(cells, lines, strict=True):
-            if mark in cell and any(map(str.isdigit, cell)):
-                place = f"'{cell.strip()[:40]}' on line {line}, column {column}"
-                self.seen.setdefault(mark, place)
-                last = not re.search(r"[.,]", cell.rpartition(mark)[2]) and cell.count(mark) == 1
-                if last and not _GROUPED.fullmatch(cell.strip()):
-                    if self.chosen not in (None, mark):
-                        raise InputError(
-                            f"{self.path} has {place}. Correct it, or change plant.decimal."
-                        )
-                    self.proven.add(mark)
-                    return
-
-    def _number(self, cell: str, line: int, column: str) -> float:
-        text = cell.strip().removeprefix("'")
-        if text.casefold() in _MISSING or _SPREADSHEET_ERROR.fullmatch(text):
-            return np.nan
-        digits = re.sub(r"(?<=\d)[ '’](?=\d{3}(\D|$))", "", text)  # noqa: RUF001
-        if self.chosen:
-            digits = digits.replace("," if self.chosen == "." else ".", "")
-        try:
-            return float(digits.replace(",", ".").replace("_", "?"))
-        except ValueError:
-            advice = "Correct it, or leave the cell empty"
-            if not self.chosen and re.fullmatch(r"[+-]?[\d.,]+", digits):
-                advice = _ASK
-            raise InputError(
-                f"{self.path} has '{text[:40]}' on line {line}, column {column}, which is not a "
-                f"number. {advice}."
-            ) from None
-
-    def check(self) -> None:
-        if self.chosen:
-            return
-        if len(self.seen) == 2:
-            raise InputError(
-                f"{self.path} mixes points and commas: {' and '.join(self.seen.values())}. {_ASK}."
-            )
-        for mark in self.seen.keys() - self.proven:
-            raise InputError(
-                f"{self.path} has {self.seen[mark]}, which may be a decimal or thousands. {_ASK}."
-            )
-
-
-_ASK = "Name the decimal mark with plant.decimal=point or plant.decimal=comma"
+def _is_message(row: list[str], width: int) -> bool:
+    """Whether a row without a number for any signal is prose, and not one of missing values."""
+    return len(row) != width and bool(re.search(r"[^\W\d]{2}", row[0]))

@@ -1,0 +1,123 @@
+"""Reads columns from arrays: those of an NPZ or MAT file, a DataFrame or a dict."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from torchlqr.control.matrices import MAX_DIMENSION
+from torchlqr.errors import InputError
+from torchlqr.linalg import Array
+from torchlqr.readers.archives import MATLAB_OBJECT, Opaque
+from torchlqr.readers.cells import Cells
+from torchlqr.readers.rows import Rows
+
+_SHAPE = "Save it with a row for each step and a column for each signal."
+_OBJECT = Opaque(
+    "a MATLAB object", "Only MATLAB can read it. There, save plain arrays, or use writetable."
+)
+
+
+class Arrays:
+    """An array x of shape (rows, k) counts as the columns x1 to xk."""
+
+    unit = "row"
+
+    def __init__(self, data: Any) -> None:
+        columns = [column for name, value in _variables(data) for column in _columns(name, value)]
+        self.names = [name for name, _ in columns]
+        self.arrays = [array for _, array in columns]
+
+    def read(self, cells: Cells) -> Rows:
+        choice, leading = cells.choice, self.arrays[cells.choice.y[0]]
+        rows = 0 if isinstance(leading, Opaque) else len(leading)
+        wanted = choice.signals + choice.extras
+        values, lines = np.full((rows, len(wanted)), np.nan), np.arange(1, rows + 1)
+        for place, i in enumerate(wanted):
+            is_label = choice.episode is not None and place == len(wanted) - 1
+            try:
+                array = self._checked(i, rows, is_label, cells)
+            except InputError:
+                if i not in choice.optional:
+                    raise
+                continue
+            if is_label:
+                array = cells.labels(_texts(array))
+            elif array.dtype.kind in "mM" and cells.clock:
+                array, cells.clock.unit = _seconds(array), 1.0
+            elif array.dtype.kind not in "biuf":
+                array = cells.numbers(_texts(array), range(1, len(array) + 1), i)
+            values[: len(array), place] = array
+        return cells.rows(values, lines)
+
+    def _checked(self, i: int, rows: int, is_label: bool, cells: Cells) -> Array:
+        array, place = self.arrays[i], f"{self.names[i]} in {cells.owner}"
+        if isinstance(array, Opaque):
+            raise InputError(f"{place} is {array.kind}. {array.advice}")
+        if not is_label and array.dtype.kind not in "biufOUS" + "mM" * (i == cells.choice.time):
+            raise InputError(f"{place} must hold real numbers, not {array.dtype}.")
+        if len(array) not in (rows, rows - 1):  # the final state may have no action
+            raise InputError(
+                f"{place} has {len(array)} rows, but {self.names[cells.choice.y[0]]} has {rows}. "
+                "Save one row for each step."
+            )
+        return array
+
+
+def _variables(data: Any) -> Iterable[tuple[str, Any]]:
+    if isinstance(data, np.ndarray):
+        return [(name, data[name]) for name in data.dtype.names or ()] or [("c", data)]
+    if isinstance(data, Mapping):
+        # A field of a struct goes by its own name, if no other has it.
+        fields = list(_fields(data, ""))
+        counts = Counter(name for _, name, _ in fields)
+        return [(home * (counts[name] > 1) + name, value) for home, name, value in fields]
+    if not hasattr(data, "columns"):
+        raise InputError(
+            f"A log must be a path, a DataFrame or a dict of columns, not a {type(data).__name__}."
+        )
+    pairs = data.items() if hasattr(data, "items") else ((n, data[n]) for n in data.columns)
+    variables = [(str(name), value) for name, value in pairs]
+    index = getattr(data, "index", None)
+    for level, name in enumerate(getattr(index, "names", ())):
+        values = index.get_level_values(level)  # type: ignore[union-attr]
+        name = "time" if name is None and values.dtype.kind in "mM" else name
+        if name is not None and name not in data.columns:
+            variables.append((str(name), values))
+    return variables
+
+
+def _fields(struct: Mapping[Any, Any], home: str) -> Iterator[tuple[str, str, Any]]:
+    for name, value in struct.items():
+        if isinstance(value, Mapping):
+            yield from _fields(value, f"{home}{name}.")
+        else:
+            yield home, str(name), value
+
+
+def _columns(name: str, value: Any) -> list[tuple[str, Any]]:
+    if isinstance(value, Opaque):
+        return [(name, _OBJECT if value is MATLAB_OBJECT else value)]
+    try:
+        array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value).squeeze()
+    except ValueError:
+        return [(name, Opaque("made of rows that differ in length", _SHAPE))]
+    if array.ndim < 2:
+        return [(name, array.ravel())]
+    if array.ndim > 2 or min(array.shape) > MAX_DIMENSION:
+        return [(name, Opaque(f"of shape {array.shape}", _SHAPE))]
+    signals = array.T if len(array) >= array.shape[1] else array  # time runs the long way
+    return [(f"{name}{i + 1}", column) for i, column in enumerate(signals)]
+
+
+def _texts(array: Array) -> list[str]:
+    if array.dtype.kind == "S":
+        array = np.char.decode(array, errors="replace")
+    texts = (f"{each:.17e}" if isinstance(each, float) else str(each) for each in array.tolist())
+    return ["" if text in ("nan", "None", "<NA>") else text for text in texts]
+
+
+def _seconds(times: Array) -> Array:
+    known = times[~np.isnat(times)]
+    return (times - known[0]) / np.timedelta64(1, "s") if len(known) else np.empty(0)

@@ -1,0 +1,103 @@
+"""Puts a log's rows in the order of their time stamps, and splits them where time restarts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchlqr.linalg import Array
+from torchlqr.readers.rows import Findings, Rows, thinned
+
+MOSTLY = 0.65  # of the steps must go one way
+
+
+class NoClockError(Exception):
+    """A time column does not tell the time. The argument says how, as in "is constant"."""
+
+
+def in_order(rows: Rows, scattered: bool, found: Findings) -> Rows:
+    """Oldest first, with a stamp on every row that holds anything."""
+    assert rows.time is not None
+    measured = np.isfinite(rows.y[:, 0])
+    stamped = measured & np.isfinite(rows.time)
+    if stamped.sum() < max(0.8 * measured.sum(), 2):
+        raise NoClockError("holds too few times")
+    time = rows.time[stamped]
+    steps = np.diff(time)[np.diff(np.cumsum(rows.first)[stamped]) == 0]
+    forward, backward = (steps > 0).sum(), (steps < 0).sum()
+    if not forward + backward:
+        raise NoClockError("stands still")
+    if backward > MOSTLY * (forward + backward):
+        found.note("has its newest row first. The rows were turned round.")
+        return in_order(rows.take(np.arange(len(rows))[::-1]), scattered, found)
+    if backward and not scattered:
+        rows = _without_lone_stamps(rows, found)
+        if (ordered := _sorted(rows, forward < MOSTLY * (forward + backward), found)) is not None:
+            return ordered
+    if forward < MOSTLY * (forward + backward):
+        raise NoClockError("runs now forwards and now backwards")
+    return rows
+
+
+def _without_lone_stamps(rows: Rows, found: Findings) -> Rows:
+    """Forget a stamp that is far out while its neighbours are two steps apart."""
+    assert rows.time is not None
+    time, steps = rows.time.copy(), np.diff(rows.time)
+    step = np.nanmedian(thinned(steps))
+    lone = (steps[:-1] * steps[1:] < 0) & (np.abs(steps[:-1] + steps[1:] - 2 * step) < step / 2)
+    lone &= ~rows.first[1:-1] & ~rows.first[2:] & (np.abs(steps[1:]) > 3 * step)
+    if lone.any():
+        time[1:-1][lone] = (time[:-2][lone] + time[2:][lone]) / 2
+        found.note(f"has {found.count(rows.lines[1:-1][lone], 'wrong time stamp')}, corrected.")
+    return replace(rows, time=time)
+
+
+def _sorted(rows: Rows, shuffled: bool, found: Findings) -> Rows | None:
+    """The rows by time, if that makes one even series of them. Pasted runs would overlap."""
+    assert rows.time is not None
+    index = np.lexsort((rows.time, np.cumsum(rows.first)))
+    before, steps = (np.diff(time)[~rows.first[1:]] for time in (rows.time, rows.time[index]))
+    step = np.median(thinned(steps))
+    even = (steps > step / 2).all() and np.mean(steps < 1.5 * step) > 0.9
+    if not (even and (before < 0).any() and (shuffled or step > 0.75 * np.median(before))):
+        return None
+    early = rows.lines[1:][~rows.first[1:]][before < 0]
+    found.note(f"has {found.count(early, 'row')} out of order. The rows were sorted by time.")
+    return rows.take(index)
+
+
+def without_empty(rows: Rows, scattered: bool) -> Rows:
+    """Drop rows that hold no signal, where the time shows that no step was lost with them."""
+    assert rows.time is not None
+    filled = np.isfinite(rows.signals).any(1) if np.isnan(rows.y[:, 0]).any() else None
+    if filled is not None and filled.sum() > 1:
+        index = np.flatnonzero(filled)
+        steps = np.diff(rows.time[index])
+        step = np.nanmedian(thinned(steps))
+        bridged = np.r_[False, np.abs(steps - step) < step / 2, False]
+        rows = rows.take(filled | (scattered is False) & ~bridged[np.cumsum(filled)])
+    return rows
+
+
+def with_restarts(rows: Rows, found: Findings) -> Rows:
+    """Split where the time of a signal goes back. A missing stamp lies between its neighbours."""
+    assert rows.time is not None
+    time, known = rows.time, np.isfinite(rows.time)
+    if not known.all():
+        time = np.interp(np.arange(len(rows)), np.flatnonzero(known), time[known])
+    back = np.r_[False, np.diff(time) < 0] & ~rows.first
+    if back.any():
+        back &= _behind_own_signal(rows, time)
+    if back.any():
+        found.note(
+            f"has {found.count(rows.lines[back], 'restart')} of its time. It is split there."
+        )
+    return replace(rows, time=time).split(back)
+
+
+def _behind_own_signal(rows: Rows, time: Array) -> Array:
+    """Signals on rows of their own may arrive out of turn."""
+    behind = np.zeros(len(rows), bool)
+    for column in rows.signals.T:
+        index = np.flatnonzero(np.isfinite(column))
+        behind[index[1:]] |= np.diff(time[index]) < 0
+    return behind
