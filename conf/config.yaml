@@ -18,6 +18,14 @@ plant:
   D0: null # covariance of the process noise
   K0: null # a stabilising gain to start from; null finds one from samples
   dt: null # if set, A and B are continuous and are discretised by zero-order hold
+  discrete: null # true: A and B are discrete, and dt is their sample time; false: they are continuous
+  max_error: null # Bryson's rule in place of Q: the largest tolerable error of each measured signal
+  max_effort: null # and in place of R, the largest tolerable move of each input
+  y0: null # the operating point; a log's comes from the data
+  u0: null
+  u_min: null # limits of the inputs
+  u_max: null
+  track: null # measured signals that follow a reference with no steady error, as [x1]
 
 experiment: null # the name that +experiment= sets
 samples: 1_000_000 # plant transitions for each seed, burn-in and rollouts included

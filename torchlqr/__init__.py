@@ -8,16 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchlqr.api.learn import learn
+    from torchlqr.control.controller import Controller
     from torchlqr.control.oracle import solve
     from torchlqr.control.plant import Plant
     from torchlqr.modules import Actor, Critic
+    from torchlqr.readers.logs import Log
 
-__all__ = ["Actor", "Critic", "Plant", "learn", "solve"]
+__all__ = ["Actor", "Controller", "Critic", "Log", "Plant", "learn", "solve"]
 __version__ = "0.1.0"
 
 _HOMES = {
     "Actor": "modules",
+    "Controller": "control.controller",
     "Critic": "modules",
+    "Log": "readers.logs",
     "Plant": "control.plant",
     "learn": "api.learn",
     "solve": "control.oracle",

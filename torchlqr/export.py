@@ -1,4 +1,4 @@
-"""Write a run's gain as JSON, CSV, NPY, MAT and a C header, for u = -Kx."""
+"""Write a run's controller as JSON and C, and its gain as JSON, CSV, NPY, MAT and C."""
 
 import argparse
 import re
@@ -12,17 +12,18 @@ def main() -> None:
     parser.add_argument("run", metavar="RUN", type=Path, help="the folder of one run")
     parser.add_argument("--seed", type=int, help="default: the run's best seed")
     parser.add_argument("--name", default="gain", help="of the files and C symbols (default: gain)")
+    parser.add_argument("--force", action="store_true", help="export a rejected controller too")
     parser.add_argument("-o", "--output", type=Path, help="default: export/ in RUN")
     arguments = parser.parse_args()
     output = arguments.output or arguments.run / "export"
     with command():
-        from torchlqr.runs.gain_files import choose_gain, write_gain
+        from torchlqr.runs.exports import Export
 
         if not re.fullmatch(r"[A-Za-z]\w{0,39}", arguments.name, re.ASCII):
             raise InputError("--name must be a C identifier: a letter, then letters, digits or _.")
-        gain = choose_gain(arguments.run, arguments.seed)
-        paths = write_gain(gain, output, arguments.name)
-        print(f"Exported seed {gain['seed']}: {gain['reason']}. The control law is u = -Kx.")
+        export = Export.of(arguments.run, arguments.seed, arguments.force)
+        paths = export.write(output, arguments.name)
+        print(f"Exported seed {export.record['seed']}: {export.reason}.\n{export.verdict}")
         print(*paths, sep="\n")
 
 

@@ -1,5 +1,5 @@
 # @package _global_
-# A recorded log, CSV or NPZ. The cost is its cost column, unless Q or R is given.
+# A recorded log. The cost is its cost column, unless Q or R is given. plant.dt is its sample time.
 defaults:
   - override /algo: certainty_equivalence
 
@@ -8,8 +8,13 @@ plant:
   name: data
   kind: data
   path: null
-  states: null # column names, as [angle,rate]; null takes x1, x2, ...
+  states: null # columns that are the whole state, as [angle,rate]; null takes x1, x2, ...
+  outputs: null # in place of states: columns that are merely what is measured
   inputs: null # null takes u1, u2, ...
+  time: null # null finds it by its name; false ignores it
+  angles: null # columns that wrap round
+  order: null # of the model for outputs, without the delay; null finds it
+  delay: null # samples by which each input acts late; null finds them
   episode: null # a column that changes between episodes; null takes `episode` if it is there
   cost: null # null takes `cost` if it is there
   decimal: null # point or comma; needed only with thousands separators

@@ -11,7 +11,7 @@ import scipy.io
 import scipy.sparse
 
 from tests.helpers import PLANTS, plant
-from torchlqr.control.plant import looks_continuous
+from torchlqr.control.sampling import looks_continuous
 from torchlqr.readers import archives
 from torchlqr.readers.plants import KEYS, load_plant
 
@@ -111,7 +111,7 @@ def test_a_plant_that_looks_continuous_gets_a_warning(caplog):
     assert "looks continuous" not in caplog.text
     load("p.yaml", "A: [0 1; -2 -3]\nB: [0; 1]")
     assert "looks continuous" in caplog.text
-    assert looks_continuous([[0, 1], [0, 0]])
+    assert looks_continuous(np.array([[0, 1], [0, 0]]))
     assert not any(looks_continuous(plant(name).A) for name in PLANTS)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlqr.algorithms.shared.blocks import BlockLearner, louder, where_finite
+from torchlqr.control.model import Model
 from torchlqr.control.regression import Costs, Dynamics, definite
 from torchlqr.control.riccati import lqr_gain
 from torchlqr.settings import Positive
@@ -30,6 +31,7 @@ class CertaintyEquivalence(BlockLearner):
         epochs: Literal["growing", "doubling"] = "growing"
         tolerance: Positive | None = None
 
+    fits_model = True
     divergence_advice = "Raise samples, or give a stabilising plant.K0."
 
     @classmethod
@@ -108,6 +110,9 @@ class CertaintyEquivalence(BlockLearner):
             if self.settings.tolerance and "interaction" in self.env.offers:
                 sigma = torch.maximum(sigma, self.loud_enough_for_slow_modes(K, noise))
             self.exploration = self.env.limit_exploration(sigma)
+
+    def model(self, seed: int) -> Model:
+        return self.dynamics.as_model(seed)
 
     def loud_enough_for_slow_modes(self, K: Tensor, noise: Tensor) -> Tensor:
         """Exploration, raised while the fit leaves the cost more open than it usually would.

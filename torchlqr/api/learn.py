@@ -3,45 +3,23 @@
 import logging
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torchlqr.algorithms.shared.learner import Learner
+from torchlqr.api.result import Result
+from torchlqr.control.goal import GOAL_KEYS
+from torchlqr.envs.recorded import Dataset
 from torchlqr.errors import InputError
-from torchlqr.linalg import Array
-from torchlqr.modules import Actor, Critic
 from torchlqr.runs import checkpoint
-from torchlqr.runs.formats import CHECKPOINT, COLUMNS, remarks
+from torchlqr.runs.formats import CHECKPOINT, remarks, strict
 from torchlqr.settings import build
 from torchlqr.training.config import RunConfig, defaults
 from torchlqr.training.loop import train
 from torchlqr.training.session import Session
-from torchlqr.training.sources import from_object
+from torchlqr.training.sources import OBJECT_KEYS, from_object
 
 log = logging.getLogger(__name__)
-
-_PLANT_KEYS = ("Q", "R", "N", "D0", "K0", "dt", "max_exploration")
-
-
-@dataclass(frozen=True)
-class Result:
-    """What `learn` returns."""
-
-    summary: dict[str, Any] = field(repr=False)  # as in summary.json
-    curves: dict[str, Array] = field(repr=False)  # "samples", and each column as (points, seeds)
-    actor: Actor  # all seeds: its K is (seeds, m, n)
-    critic: Critic | None
-
-    @property
-    def K(self) -> Array:
-        """The best seed's gain, (m, n), for u = -Kx."""
-        for seed in self.summary["seeds"]:
-            if seed["seed"] == self.summary["best_seed"]:
-                return np.array(seed["K"])
-        raise InputError(f"Every seed diverged. {self.summary['seeds'][0]['message']}")
 
 
 def learn(
@@ -59,14 +37,14 @@ def learn(
 ) -> Result:
     """Learn a gain from `samples` samples for each of the seeds `seed` to `seed + num_seeds - 1`.
 
-    plant_or_env: a `Plant`, a python-control `StateSpace`, a Gymnasium environment, or a function
-        that makes such an environment.
+    plant_or_env: a `Plant`, a `Log`, a python-control `StateSpace`, a Gymnasium environment, or a
+        function that makes such an environment.
     algo: a method's name, or a subclass of `Learner`. `settings` holds its keys.
     output: a folder to store the run in. With `resume`, a run that is already there goes on.
-    options: Q, R, N, D0, K0, dt and max_exploration for the plant, and the trainer's other keys,
+    options: the keys under `plant`, such as Q, R, K0 and track, and the trainer's other keys,
         such as sampler, engine, device, dtype and threads.
     """
-    given = {key: options.pop(key) for key in _PLANT_KEYS if key in options}
+    given = {key: options.pop(key) for key in OBJECT_KEYS if key in options}
     problem = from_object(plant_or_env, given)
     if isinstance(algo, type) and issubclass(algo, Learner):
         method, chosen = algo, {"_target_": f"{algo.__module__}.{algo.__qualname__}"}
@@ -78,10 +56,12 @@ def learn(
     values = defaults() | {"seed": seed, "num_seeds": num_seeds}
     del values["resume"], values["hydra"]
     if problem.plant is None:
-        values["samples"] = defaults("plant", "gym")["samples"]
+        kind = "data" if isinstance(problem.source, Dataset) else "gym"
+        values["samples"] = defaults("plant", kind)["samples"]
     values |= {} if samples is None else {"samples": samples}
     values |= {key: _by_name(key, value) for key, value in options.items()}
-    values |= {"plant": {"name": problem.name, "kind": "python"}}
+    goal = {key: strict(given[key]) for key in GOAL_KEYS if key in given}
+    values |= {"plant": {"name": problem.name, "kind": "python"} | goal}
     path = None if output is None else Path(output)
     if path and resume and (path / CHECKPOINT).exists():
         # A run goes on as it began, without the keys that a later release has added.
@@ -93,9 +73,11 @@ def learn(
     summary, curves = train(session, path, resume=resume, progress=progress)
     for remark in remarks(summary):
         log.warning(remark)
-    columns = dict(zip(COLUMNS, np.moveaxis(curves.values(), -1, 0), strict=True))
-    learner = session.learner
-    return Result(summary, {"samples": curves.samples} | columns, learner.actor, learner.critic)
+    columns, learner = {"samples": curves.samples} | curves.by_name(), session.learner
+    result = Result(summary, columns, learner.actor, learner.critic)
+    if result.verdict.level != "trusted":
+        log.warning(result.verdict)
+    return result
 
 
 def _by_name(key: str, value: Any) -> Any:

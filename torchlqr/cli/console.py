@@ -1,8 +1,8 @@
 """The closing table of a run."""
 
-import math
 from typing import Any
 
+from torchlqr.checks.margins import describe
 from torchlqr.runs.formats import remarks
 
 _SHOWN = 20  # seeds, and poles
@@ -28,22 +28,43 @@ def closing_report(summary: dict[str, Any]) -> str:
 
     best = next((seed for seed in seeds if seed["seed"] == summary["best_seed"]), None)
     if best:
-        lines += [
-            "",
-            f"Learned K, for u = -Kx (seed {best['seed']}: {summary['best_seed_reason']})",
-        ]
-        lines += _matrix(best["K"])
-        if best["poles"]:
-            poles = [f"{a:.4g}{b:+.4g}j" if b else f"{a:.4g}" for a, b in best["poles"][:_SHOWN]]
-            more = ", ..." if len(best["poles"]) > _SHOWN else ""
-            lines += ["Optimal K", *_matrix(summary["K_optimal"])]
-            lines += [f"Closed-loop poles: {', '.join(poles)}{more}"]
+        lines += ["", *_controller(best, summary)]
         if best["evidence"]:
             lines += ["", *_evidence(best["evidence"])]
-
     for remark in remarks(summary):
         lines += ["", remark]
+    verdict = summary["verdict"]
+    if verdict["margins"]:
+        found = describe(verdict["margins"], summary["dt"])
+        lines += [
+            "",
+            f"Margins at the input: {'; '.join(' '.join(each) for each in found.items())}",
+        ]
+    lines += ["", f"Verdict: {verdict['level']}", *(f"  - {each}" for each in verdict["reasons"])]
     return "\n".join(lines)
+
+
+def _controller(best: dict[str, Any], summary: dict[str, Any]) -> list[str]:
+    c, seed = best["controller"], f"(seed {best['seed']}: {summary['best_seed_reason']})"
+    moved = any(c["y0"]) or any(c["u0"])
+    if best["K"] is None:
+        lines = [f"Learned an observer-based controller with {len(c['A'])} states {seed}"]
+    else:
+        law = "u = u0 - K(x - y0)" if moved else "u = -Kx"
+        lines = [f"Learned K, for {law} {seed}", *_matrix(best["K"])]
+    if moved:
+        point = zip(c["y_names"] + c["u_names"], c["y0"] + c["u0"], strict=True)
+        lines += [f"Operating point: {_some([f'{name} = {value:.5g}' for name, value in point])}"]
+    if c["track"]:
+        lines += [f"It follows a reference for {_some([c['y_names'][i] for i in c['track']])}."]
+    if best["poles"]:
+        poles = [f"{a:.4g}{b:+.4g}j" if b else f"{a:.4g}" for a, b in best["poles"]]
+        lines += ["Optimal K", *_matrix(summary["K_optimal"]), f"Closed-loop poles: {_some(poles)}"]
+    return lines
+
+
+def _some(items: list[str]) -> str:
+    return ", ".join(items[:_SHOWN]) + ", ..." * (len(items) > _SHOWN)
 
 
 def _seed_table(seeds: list[dict[str, Any]]) -> list[str]:
@@ -74,14 +95,6 @@ def _evidence(evidence: dict[str, Any]) -> list[str]:
         if result["terminations"] is not None:
             text += f", {result['terminations']} of {result['episodes']} episodes terminated"
         lines.append(f"  {result['label']}: {text}")
-    start, learned = evidence["start"], evidence["learned"]
-    if learned["terminations"]:
-        lines.append("Episodes still terminate under the learned gain: do not judge it by cost.")
-    elif not start["terminations"] and (learned["low"] or -math.inf) > (start["high"] or math.inf):
-        lines.append(
-            "The learned gain costs more here. It is designed against noise on a linear plant, and "
-            "does not remove a steady offset."
-        )
     return lines
 
 

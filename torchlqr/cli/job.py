@@ -110,10 +110,12 @@ def overridden(overrides: Sequence[str]) -> dict[str, Any]:
 
 
 def finish(summary: dict[str, Any], folder: Path | None = None) -> None:
-    """Show the result of a single run, and fail if no seed finished."""
+    """Show the result of a single run, and fail if it is rejected."""
     print(closing_report(summary))
     if folder:
         here = Path.cwd()
         print(f"\nSaved in {folder.relative_to(here) if folder.is_relative_to(here) else folder}")
     if summary["best_seed"] is None:
         sys.exit("Error: every seed diverged.")
+    if summary["verdict"]["level"] == "rejected":
+        sys.exit(f"Error: the controller is rejected. {summary['verdict']['reasons'][0]}")

@@ -46,7 +46,8 @@ def record_failure(folder: Path, config: Any, reason: str) -> float:
 
 def outcome(summary: dict[str, Any]) -> str:
     counts = Counter(seed["status"] for seed in summary["seeds"])
-    return ", ".join(f"{count} {status}" for status, count in counts.items())
+    verdict = [summary["verdict"]["level"]] if summary.get("verdict") else []
+    return ", ".join([*(f"{count} {status}" for status, count in counts.items()), *verdict])
 
 
 class SweepCallback(Callback):
@@ -62,7 +63,7 @@ class SweepCallback(Callback):
         overrides.hydra.insert(0, f"{key}=[{','.join(fixed)}]")
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
-        """List the jobs, and fail unless a seed finished. Hydra itself drops their results."""
+        """List the jobs, and fail if all are rejected. Hydra itself drops their results."""
         root = Path(config.hydra.sweep.dir)
         folders = run_folders(root)
         rows, reasons, finished = [["job", "seeds", "objective"]], [], False
@@ -76,10 +77,11 @@ class SweepCallback(Callback):
                 reasons.append(f"{folder.name}: {error}")
                 continue
             rows.append([folder.name, outcome(summary), f"{summary['objective']:.4g}"])
-            finished |= summary["best_seed"] is not None
+            rejected = (summary.get("verdict") or {}).get("level") == "rejected"
+            finished |= summary["best_seed"] is not None and not rejected
         if not folders and any(each.startswith("resume=") for each in config.hydra.overrides.task):
             return  # those jobs wrote into their own folders
         print("\n".join(["", *aligned(rows), *reasons]))
         print(f"\nSaved in {root}. For figures: python -m torchlqr.report {root}")
         if not finished:
-            sys.exit("Error: no job of the sweep finished a seed.")
+            sys.exit("Error: every job of the sweep failed or was rejected.")

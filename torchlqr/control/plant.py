@@ -12,6 +12,7 @@ import scipy.linalg
 from torchlqr import linalg, settings
 from torchlqr.control.matrices import ShapeError, as_array, as_gain, as_weight, cost_matrix
 from torchlqr.control.riccati import riccati
+from torchlqr.control.sampling import doubts_on_time
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 @dataclass
 class _Sampling:
     dt: settings.Positive | None
+    discrete: bool | None
 
 
 class Plant:
@@ -28,6 +30,7 @@ class Plant:
 
     Q, R and D0 default to the identity, and may be given as a diagonal or a scalar. With `dt`,
     A and B are continuous and are discretised by zero-order hold; the weights are used unchanged.
+    With `discrete=True` they are taken as they are, and `dt` only states their sample time.
     K0 is a stabilising gain to start learning from. The attributes are discrete and read-only.
     """
 
@@ -41,14 +44,21 @@ class Plant:
         D0: Any = None,
         dt: float | None = None,
         K0: Any = None,
+        discrete: bool | None = None,
     ) -> None:
-        self.dt = settings.build(_Sampling, {"dt": dt}).dt
+        self.dt = settings.build(_Sampling, {"dt": dt, "discrete": discrete}).dt
         A, B = _dynamics(A, B)
+        if discrete is False and dt is None:
+            raise InputError("A continuous plant needs its sampling time. Give dt.")
+        self._sampled = dt is not None and not discrete
+        # A K0 settles whether a plant without dt is discrete, since it is checked as such.
+        settled = discrete is not None or (dt is None and K0 is not None)
+        self.doubts = [] if settled else doubts_on_time(A, self._sampled)
         n, m = self.num_states, self.num_inputs = B.shape
         self.W = _frozen(cost_matrix({"Q": Q, "R": R, "N": N}, n, m))
         self.Q, self.N, self.R = self.W[:n, :n], self.W[:n, n:], self.W[n:, n:]
         self.D0 = _frozen(as_weight("D0", 1.0 if D0 is None else D0, n, "state"))
-        self.AB = _frozen(np.hstack([A, B]) if self.dt is None else _hold(A, B, self.dt))
+        self.AB = _frozen(_hold(A, B, self.dt) if self.dt and self._sampled else np.hstack([A, B]))
         self.A, self.B = self.AB[:, :n], self.AB[:, n:]
 
         optimum = riccati(self.A, self.B, self.W)
@@ -76,7 +86,7 @@ class Plant:
     def _why_no_optimum(self) -> str:
         mode = _unreachable_mode(self.A, self.B, lambda modulus: modulus >= 1 - 1e-7)
         if mode is not None:
-            if self.dt is None:
+            if not (self.dt and self._sampled):
                 name = f"the mode at {_complex_text(mode)} (modulus {abs(mode):.4g})"
                 ask = "If A and B are continuous, give the sampling time dt"
             else:
@@ -152,11 +162,11 @@ def as_plant(candidate: Any, **given: Any) -> Plant | None:
     """
     given = {key: value for key, value in given.items() if value is not None}
     if isinstance(candidate, Plant):
-        if "dt" in given:
+        if "dt" in given or "discrete" in given:
             raise InputError("A Plant is already discrete. Give dt to Plant(...) instead.")
         own = {key: getattr(candidate, key) for key in ("A", "B", "Q", "R", "N", "D0", "K0")}
-        changed = Plant(**own | given) if given else candidate
-        changed.dt = candidate.dt
+        changed = Plant(**own | given, dt=candidate.dt, discrete=True) if given else candidate
+        changed.doubts = candidate.doubts
         return changed
     # An object can only be a StateSpace if its owner has imported python-control.
     control: Any = sys.modules.get("control")
@@ -167,10 +177,13 @@ def as_plant(candidate: Any, **given: Any) -> Plant | None:
             "This StateSpace is continuous. Give the sampling time, as in learn(system, dt=0.1), "
             "or pass system.sample(0.1)."
         )
-    if candidate.isdtime(strict=True) and "dt" in given:
-        raise InputError("This StateSpace is already discrete. Leave dt out.")
+    if candidate.isdtime(strict=True) and candidate.dt is not True:
+        if "dt" in given:
+            raise InputError("This StateSpace is already discrete. Leave dt out.")
+        given["dt"] = candidate.dt
     note_default_weights(given)
-    return Plant(candidate.A, candidate.B, **given)
+    known = {"discrete": candidate.isdtime(strict=True)} if candidate.dt is not None else {}
+    return Plant(candidate.A, candidate.B, **given | known)
 
 
 def note_default_weights(given: Mapping[str, Any]) -> None:
@@ -178,21 +191,3 @@ def note_default_weights(given: Mapping[str, Any]) -> None:
     missing = [name for name in ("Q", "R") if given.get(name) is None]
     if missing:
         log.warning(f"No {' or '.join(missing)} was given: using the identity.")
-
-
-def warn_if_continuous(given: Mapping[str, Any]) -> None:
-    """For a plant without dt. A K0 settles the question, since it is checked as discrete."""
-    if given["dt"] is None and given["K0"] is None and looks_continuous(given["A"]):
-        log.warning(
-            "A looks continuous, but no dt was given, so it is read as discrete. If it is "
-            "continuous, add the sampling time, as in plant.dt=0.1."
-        )
-
-
-def looks_continuous(A: Any) -> bool:
-    """A sampled plant has a diagonal near 1; a continuous one has it mostly at or below 0."""
-    A = np.atleast_2d(as_array("A", A))
-    if A.shape[0] != A.shape[1] or np.trace(A) > 0 or np.mean(A.diagonal() <= 0) <= 0.5:
-        return False
-    poles = np.linalg.eigvals(A)
-    return bool(np.abs(poles).max() > 1 + 1e-9 or poles.real.max() <= 1e-9)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchlqr.control.model import Model
 from torchlqr.linalg import lyapunov, smat_layout, svec_layout
 from torchlqr.state import Stateful
 
@@ -83,6 +84,13 @@ class Dynamics(LeastSquares):
         fit, noise = self.solve()
         n = fit.shape[1]
         return fit[..., :n], fit[..., n:-1], noise
+
+    def as_model(self, seed: int) -> Model:
+        """One seed's fit, at rest as near to the origin as it can be."""
+        parts = self.solve()[0], self.covariance(), self.scales()[:, :-1]
+        fit, D0, sizes = (each[seed].nan_to_num(0.0, 0.0, 0.0).cpu().numpy() for each in parts)
+        model = Model.of_state(fit[:, : len(fit)], fit[:, len(fit) : -1], D0)
+        return model.at_rest(0 * sizes, sizes + (sizes == 0), fit[:, -1])
 
     def doubt(self, K: Tensor, W: Tensor) -> Tensor:
         """The variance of the average cost under K that the fit leaves open, over its square.

@@ -1,70 +1,92 @@
 """A recorded log as an environment: it replays its transitions, whatever the learner's gain."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchlqr.control.autoregression import Signals, as_model, regress
+from torchlqr.control.model import Model
+from torchlqr.control.regression import Costs, definite
 from torchlqr.envs.base import Env, Transition
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array, svec
-from torchlqr.readers.logs import Recording
+from torchlqr.readers.logs import Log, Recording
 
-# Shares of a signal's deviation that the other signals leave unexplained.
-LEAST_VARIETY = 1e-5  # any signal needs this much
-# Below this, what is left of an input may be mere rounding or sensor noise on top of pure feedback.
-# It must then show in the next state, by so many standard errors.
-DOUBTFUL_EXCITATION, SIGNIFICANT = 0.3, 4.5
+LEAST_VARIETY = 1e-5  # the share of a signal's deviation that the others must leave unexplained
 
 
-@dataclass(frozen=True)
 class Dataset:
-    """A recording that is fit to learn from. `W` is the cost matrix if the user gave one."""
+    """A log that is fit to learn from. `W` is the cost matrix if the user gave one.
 
-    recording: Recording
-    W: Array | None
+    With `centred`, a log of states is replayed as deviations from a point at which its plant rests.
+    """
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        log: Log,
+        recording: Recording,
+        W: Array | None,
+        order: int | None = None,
+        delays: tuple[int, ...] | None = None,
+        centred: bool = True,
+    ) -> None:
+        self.log, self.recording, self.W, self.order, self.delays = log, recording, W, order, delays
+        self._require_variety()
+        self.signals = Signals.of(log.y, log.u, log.first)
+        self.weights = self._fitted_weights() if W is None else W
+        if log.is_state and centred:
+            rest = self.one_step
+            z = recording.z - np.concatenate([rest.y0, rest.u0])
+            cost = None if W is not None else (z @ self.weights * z).sum(1)
+            self.recording = Recording(z, recording.x_next - rest.y0, cost, recording.first)
+
+    @cached_property
+    def one_step(self) -> Model:
+        """Each row's states from the row before."""
+        signals, rows = self.signals, np.flatnonzero(self.signals.age)
+        past, now = np.hsplit(signals.factor(rows, 1), [1 + signals.z.shape[1]])
+        fit, root = regress(past, now[:, : signals.p])
+        return as_model(signals, fit, root.T @ root / len(rows))
+
+    def _fitted_weights(self) -> Array:
+        z, d = self.recording.z, self.recording.z.shape[1]
+        some = slice(None, None, max(len(z) // max(2 * d * d, Costs.rows_wanted(d)), 1))
+        pairs = torch.tensor(z[some] - z.mean(0))[None]
+        costs = Costs(pairs, d)
+        costs.observe(pairs, torch.tensor(self.costs()[some])[None])
+        return definite(costs.weights(), pairs.std(1))[0].numpy()
+
+    def _require_variety(self) -> None:
         z, n = self.recording.z, self.recording.x_next.shape[1]
-        d = z.shape[1]
-        needed = 5 * d if self.W is not None else max(5 * d, d * (d + 5))
+        d, names = z.shape[1], self.log.y_names + self.log.u_names
+        key = "states" if self.log.is_state else "outputs"
+        needed = max((5 if self.log.is_state else 30) * d, d * (d + 5) if self.W is None else 0)
         if len(z) < needed:
             raise InputError(
-                f"The log has {len(z)} usable transitions, too few for {n} states and {d - n} "
+                f"The log has {len(z)} usable transitions, too few for {n} {key} and {d - n} "
                 f"inputs. Record at least {needed}, and better some thousands."
             )
-        shares = _unexplained(z)
-        for i in np.flatnonzero(shares[:n] < LEAST_VARIETY)[:1]:
+        for i in np.flatnonzero(_unexplained(z) < LEAST_VARIETY)[:1]:
+            if i < n:
+                raise InputError(
+                    f"The log has too little excitation: {key[:-1]} {i + 1} is constant or follows "
+                    f"from those before it. Leave {names[i]} out of plant.{key}, or record with "
+                    "more excitation."
+                )
             raise InputError(
-                f"The log has too little excitation: state {i + 1} is constant or follows from the "
-                "states before it. Leave it out of plant.states, or record with more excitation."
-            )
-        for i in self._unexcited_inputs(shares[n:])[:1]:
-            raise InputError(
-                f"The log has too little excitation: input {i + 1} is constant or follows from the "
-                "states and the other inputs, as under pure feedback u = -Kx, so its effect cannot "
-                "be told apart. Record again with a random signal added to each input."
+                f"The log has too little excitation: the input {names[i]} is constant or follows "
+                "from the other columns, as under pure feedback u = -Kx, so its effect cannot be "
+                "told apart. Record again with a random signal added to each input."
             )
         if self.W is None and not self.excites_quadratics():
             raise InputError(
                 "The log has too little excitation to tell the weights from its cost column, as "
                 "with inputs that take two values. Give them as plant.Q and plant.R."
             )
-
-    def _unexcited_inputs(self, shares: Array) -> Array:
-        if shares.min() < LEAST_VARIETY:
-            return np.flatnonzero(shares < LEAST_VARIETY)
-        z, x_next = (each - each.mean(0) for each in (self.recording.z, self.recording.x_next))
-        n, d = x_next.shape[1], z.shape[1]
-        R: Any = np.linalg.qr(np.hstack([z / np.linalg.norm(z, axis=0), x_next]), mode="r")
-        inverse = np.linalg.inv(R[:d, :d])[n:]
-        own = 1 / np.linalg.norm(inverse, axis=1)  # each input's share, given all other signals
-        noise = np.linalg.norm(R[d:, d:], axis=0) / np.sqrt(len(z) - d)
-        shows = np.abs(inverse @ R[:d, d:]) * own[:, None] > SIGNIFICANT * noise
-        return np.flatnonzero((own < DOUBTFUL_EXCITATION) & ~shows.any(1))
 
     def excites_quadratics(self) -> bool:
         """Whether no input's square follows from the signals themselves."""
@@ -100,6 +122,7 @@ class RecordedEnv(Env):
     ) -> None:
         recording, n = data.recording, data.recording.x_next.shape[1]
         super().__init__(n, recording.z.shape[1] - n, seeds, device, dtype)
+        self.data = data
         self._W = None if data.W is None else self.tensor(data.W)
         self.offers = frozenset(
             ["weights"] * (data.W is not None)

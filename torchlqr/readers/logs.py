@@ -190,10 +190,3 @@ class _Unmended(Log):
 def unmended(path: Path, **keys: Any) -> Log:
     """The log with every row as it stands, as runs of format 1 read it."""
     return _Unmended(path, **{**keys, "time": False})
-
-
-Layout = Keys
-
-
-def read_log(path: Path, layout: Keys, use_cost: bool) -> Recording:
-    return unmended(path, **vars(layout)).transitions(use_cost)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchlqr.control.matrices import ShapeError, as_array, shape_text
-from torchlqr.control.plant import Plant, note_default_weights, warn_if_continuous
+from torchlqr.control.plant import Plant, note_default_weights
 from torchlqr.errors import InputError
 from torchlqr.readers.archives import Opaque, read_mat, read_npz
 from torchlqr.readers.documents import MAX_DEPTH, read_document
@@ -21,7 +21,7 @@ _READERS = {".mat": read_mat, ".npz": read_npz} | dict.fromkeys(
 _NAME = re.compile(r"(?!(nan|inf)$)[^\W\d][\w.]*", re.IGNORECASE)
 
 
-def load_plant(path: Path, given: Mapping[str, Any]) -> Plant:
+def load_plant(path: Path, given: Mapping[str, Any], discrete: bool | None = None) -> Plant:
     """`given` holds, for any of KEYS, a value or the name of a variable; None looks for the key."""
     reader = _READERS.get(path.suffix.lower())
     if reader is None:
@@ -32,8 +32,7 @@ def load_plant(path: Path, given: Mapping[str, Any]) -> Plant:
     try:
         if values["dt"] is not None:
             values["dt"] = _sampling_time(values["dt"])
-        warn_if_continuous(values)
-        plant = Plant(**values)
+        plant = Plant(**values, discrete=discrete)
     except ShapeError as error:
         other = "" if error.name in "AB" else f", or give a value, as in plant.{error.name}="
         other += "" if not other else "0" if error.name in ("N", "K0") else "1"

@@ -33,6 +33,10 @@ def load(folder: Path) -> dict[str, Any]:
         data.seek(0)
         content = torch.load(data, map_location="cpu", weights_only=True)
         check_format(path, content["format"])
+        if content["format"] == 1 and content["config"]["plant"]["kind"] == "data":
+            content["config"]["plant"]["mend"] = (
+                False  # it goes on with the rows that it began with
+            )
         return {key: content[key] for key in _KEYS}
     except InputError:
         raise

@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,8 @@ from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 
 SUMMARY, CURVES, CHECKPOINT, FAILURE = "summary.json", "curves.csv", "checkpoint.pt", "failure.json"
-FORMATS = {SUMMARY: 2, CURVES: 1, CHECKPOINT: 2, FAILURE: 1}  # the version that is written
+CONTROLLER, PAGE = "controller.json", "report.html"
+FORMATS = {SUMMARY: 2, CURVES: 1, CHECKPOINT: 2, FAILURE: 1, CONTROLLER: 1}  # as they are written
 WORST_OBJECTIVE = 1e12  # finite, because optimisers fail on NaN and infinity
 
 COLUMNS = (
@@ -63,7 +64,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 def strict(value: Any) -> Any:
     """`value` in JSON's types, with None for every number that is not finite."""
-    if isinstance(value, np.ndarray | np.generic):
+    if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
         return {key: strict(entry) for key, entry in value.items()}
@@ -85,9 +86,10 @@ def run_folders(root: Path) -> list[Path]:
 def read_summary(folder: Path) -> dict[str, Any]:
     """A run's summary. If there is none, the error says why."""
     if (folder / SUMMARY).exists():
-        return _read_json(folder / SUMMARY, _SUMMARY_KEYS)
+        return read_json(folder / SUMMARY, SUMMARY, _whole_summary)
     if (folder / FAILURE).exists():
-        raise InputError(f"The job failed. {_read_json(folder / FAILURE, ['error'])['error']}")
+        error = read_json(folder / FAILURE, FAILURE, lambda content: content["error"])
+        raise InputError(f"The job failed. {error}")
     if (folder / CHECKPOINT).exists():
         raise InputError(f"The run has not finished. If it was stopped, go on with resume={folder}")
     raise InputError(
@@ -104,22 +106,30 @@ def remarks(summary: dict[str, Any]) -> list[str]:
     return diverged + summary["notes"]
 
 
-def _read_json(path: Path, keys: Sequence[str]) -> dict[str, Any]:
+def read_json(path: Path, kind: str, build: Callable[[Any], Any]) -> Any:
+    """What `build` makes of a file of one of the FORMATS. It fails on content that is not whole."""
     try:
         content = json.loads(path.read_bytes())
-        check_format(path, content["format"])
-        whole = all(key in content for key in keys) and content.get("seeds") != []
-        if whole and all(key in seed for seed in content.get("seeds", []) for key in _SEED_KEYS):
-            return content
+        check_format(path, content["format"], kind)
+        return build(content)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, RecursionError):
-        pass
-    raise InputError(_damaged(path))
+        if kind == CONTROLLER:
+            raise InputError(f"{path} is damaged or is no {kind}. Export the run again.") from None
+        raise InputError(_damaged(path)) from None
 
 
-def check_format(path: Path, version: int) -> None:
-    if int(version) > (newest := FORMATS[path.name]):
+def _whole_summary(content: dict[str, Any]) -> dict[str, Any]:
+    keys = [key in content for key in _SUMMARY_KEYS]
+    keys += [key in seed for seed in content["seeds"] for key in _SEED_KEYS]
+    if not (all(keys) and content["seeds"]):
+        raise KeyError
+    return content
+
+
+def check_format(path: Path, version: int, kind: str = "") -> None:
+    if int(version) > (newest := FORMATS[kind or path.name]):
         raise InputError(
             f"{path} has format {version}, from a newer torchlqr; this one reads up to format "
             f"{newest}. Upgrade torchlqr."

@@ -31,12 +31,14 @@ class Snapshot(NamedTuple):
     omega: Array | None
     eta: Array | None
     total_cost: Array | None
+    regret: Array | None
 
     @classmethod
     def of(cls, session: Session) -> "Snapshot":
-        learner = session.active
+        learner, env = session.active, session.env
         omega = None if learner.critic is None else learner.critic.weight
-        tensors = learner.alive, learner.actor.K, omega, learner.eta, session.env.total_cost
+        regret = getattr(env, "regret", None)
+        tensors = learner.alive, learner.actor.K, omega, learner.eta, env.total_cost, regret
         arrays: Any = (None if each is None else each.cpu().numpy().copy() for each in tensors)
         return cls(session.samples, session.train_seconds, *arrays)
 
@@ -53,6 +55,7 @@ class Curves:
         self.samples = np.zeros(0, np.int64)
         self.seconds = np.zeros(0)
         self.total_cost = np.zeros((0, num_seeds))
+        self.regret = np.zeros((0, num_seeds))
         self.alive = np.zeros((0, num_seeds), bool)
         self.current = np.zeros((0, num_seeds, len(COLUMNS)))  # without the running averages
 
@@ -70,7 +73,7 @@ class Curves:
         """Turn the pending snapshots into measurements."""
         if not self.pending:
             return
-        samples, seconds, alive, K, omega, eta, total_cost = (
+        samples, seconds, alive, K, omega, eta, total_cost, regret = (
             None if field[0] is None else np.array(field)
             for field in zip(*self.pending, strict=True)
         )
@@ -83,6 +86,7 @@ class Curves:
             "seconds": seconds,
             "alive": alive,
             "total_cost": missing if total_cost is None else total_cost,
+            "regret": missing if regret is None else regret,
             "current": np.stack([found.get(column, missing) for column in COLUMNS], axis=-1),
         }
         for name, values in new.items():
@@ -106,7 +110,12 @@ class Curves:
         values[~self.alive] = np.nan
         return values
 
-    _STATE = ("samples", "seconds", "total_cost", "alive", "current")
+    def by_name(self) -> dict[str, Array]:
+        """The COLUMNS and the regret, each (points, seeds)."""
+        columns = dict(zip(COLUMNS, np.moveaxis(self.values(), -1, 0), strict=True))
+        return columns | {"regret": np.where(self.alive, self.regret, np.nan)}
+
+    _STATE = ("samples", "seconds", "total_cost", "regret", "alive", "current")
 
     def state_dict(self) -> dict[str, Any]:
         self.measure()
@@ -117,6 +126,8 @@ class Curves:
         self.points_passed = state["points_passed"]
         for name in self._STATE:
             setattr(self, name, state[name].numpy())
+        if len(self.regret) < len(self.samples):  # an older checkpoint
+            self.regret = np.full(self.alive.shape, np.nan)
 
 
 def measure(

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from torchlqr.control.goal import GOAL_KEYS
 from torchlqr.errors import InputError
 from torchlqr.runs import board, checkpoint, formats
 from torchlqr.runs.folder import EVENTS, append
@@ -32,8 +33,10 @@ class Recorder:
         """Take up a stored run, unless its settings differ from the session's."""
         wanted, found = flatten(dataclasses.asdict(self.session.config)), flatten(stored["config"])
         for key in wanted.keys() - {*OPERATIONAL, "plant.path"}:
-            if key in found and formats.strict(wanted[key]) != found[key]:
-                raise conflict(self.path, key, wanted[key], found[key])
+            # A key that the stored run lacks is a later release's, unless it sets the problem.
+            known = key in found or key.partition(".")[2].startswith(("kwargs.", *GOAL_KEYS))
+            if known and formats.strict(wanted[key]) != found.get(key):
+                raise conflict(self.path, key, wanted[key], found.get(key))
         if stored["digest"] != self.session.problem.digest:
             raise InputError(
                 f"The plant or log has changed since the run in {self.path} began. Restore it, or "
@@ -54,21 +57,20 @@ class Recorder:
         for stale in [*self.path.glob(f"{EVENTS}*.torchlqr.*"), self.path / formats.FAILURE]:
             stale.unlink(missing_ok=True)
         formats.write_atomically(self.path / formats.CURVES, formats.CURVES_HEADER.encode())
-        self.events.write_bytes(board.opening(self.path.name, *self._for_board()))
+        known, others = [*formats.COLUMNS[:9], "regret"], list(formats.COLUMNS[9:])
+        self.events.write_bytes(board.opening(known if self.session.problem.plant else others))
         self.log()
 
-    def _for_board(self) -> tuple[dict[str, Any], list[str]]:
+    def _shown_settings(self) -> dict[str, Any]:
         session = self.session
         settings = flatten(dataclasses.asdict(session.config))
         settings |= {"algo": session.algo, "engine": session.engine, "sampler": session.sampler}
         hidden = (*OPERATIONAL, "algo._target_", "plant.kind", "plant.source")
-        shown = {
+        return {
             key: value
             for key, value in settings.items()
             if key not in hidden and len(str(value)) <= 200 and not str(value).startswith("[[")
         }
-        measured = list(formats.COLUMNS[:9] if session.problem.plant else formats.COLUMNS[9:])
-        return shown, measured
 
     def log(self) -> None:
         """Append the new measurements to `curves.csv` and the events."""
@@ -84,7 +86,8 @@ class Recorder:
         append(
             self.path / formats.CURVES, formats.curve_rows(samples, seeds, values, alive).encode()
         )
-        append(self.events, board.scalars(samples, values, extras))
+        measures = {name: each[new] for name, each in curves.by_name().items()}
+        append(self.events, board.scalars(samples, measures, extras))
         self.written = len(curves.samples)
 
     def save(self) -> None:
@@ -100,3 +103,4 @@ class Recorder:
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         formats.write_json(self.path / formats.SUMMARY, summary)
+        append(self.events, board.closing(self.path.name, self._shown_settings(), summary))

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 
 from torchlqr import settings
+from torchlqr.algorithms.certainty_equivalence import CertaintyEquivalence
+from torchlqr.algorithms.output_feedback import OutputFeedback
 from torchlqr.algorithms.shared.first_gain import FirstGain, first_gain_from_log
 from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.envs.base import CAPABILITIES
@@ -32,6 +34,7 @@ class Session(Stateful):
         method_settings = settings.build(method.Settings, own, "algo.")
         self.algo = str(config.algo.get("name") or method.__name__)
 
+        method = self._for_goal(method)
         self.sampler = self._choose_sampler(method)
         device = _device(config.device)
         self.engine = self._choose_engine(method, device)
@@ -51,7 +54,7 @@ class Session(Stateful):
         self.K0 = self.env.zeros(self.env.num_inputs, self.env.num_states)
         if problem.K0 is not None:
             self._start(self.K0 + self.env.tensor(problem.K0))
-        elif isinstance(self.env, RecordedEnv):
+        elif isinstance(self.env, RecordedEnv) and problem.goal.is_state:
             self._start(first_gain_from_log(self.env, budget))
         self.train_seconds = 0.0
 
@@ -92,6 +95,20 @@ class Session(Stateful):
         # The search runs gains that have no stationary distribution.
         if isinstance(self.env, LinearEnv):
             self.env.use_sampler(self.sampler if self.active is self.learner else "trajectory")
+
+    def _for_goal(self, method: type[Learner]) -> type[Learner]:
+        goal = self.problem.goal
+        if goal.track and not method.fits_model:
+            raise InputError(
+                f"plant.track needs a model of the plant, and algo={self.algo} fits none. Use "
+                "algo=certainty_equivalence, or leave plant.track out."
+            )
+        if not goal.is_state and method is not CertaintyEquivalence:
+            raise InputError(
+                f"algo={self.algo} needs the whole state, as plant.states. For plant.outputs, use "
+                "algo=certainty_equivalence."
+            )
+        return method if goal.is_state else OutputFeedback
 
     def _choose_sampler(self, method: type[Learner]) -> str:
         kind = self.problem.env_type

@@ -8,6 +8,7 @@ import psutil
 import torch
 from torch import Tensor
 
+from torchlqr.control.model import Model
 from torchlqr.envs.base import Env
 from torchlqr.errors import InputError
 from torchlqr.kernels.launch import Launcher
@@ -26,6 +27,7 @@ class Learner(Stateful, ABC):
     Settings: ClassVar[Any] = make_dataclass("Settings", [])  # the keys under `algo`, typed
     samplers: ClassVar[tuple[str, ...]] = ("trajectory",)  # the preferred one first
     draws_samples: ClassVar[bool] = True  # if not, its clock counts iterations
+    fits_model: ClassVar[bool] = False  # if so, `model` gives it
     divergence_advice: ClassVar[str] = "Try smaller steps, or algo=certainty_equivalence."
 
     # What the trainer measures beside the actor, where a method has it.
@@ -52,6 +54,11 @@ class Learner(Stateful, ABC):
     def needs(cls, settings: Any) -> set[str]:
         """The keys of `envs.base.CAPABILITIES` that the method cannot do without."""
         return {"interaction"}
+
+    @classmethod
+    def reads(cls, settings: Any) -> set[str]:
+        """The capabilities that it can do without, but uses where they are offered."""
+        return set()
 
     @classmethod
     def has_kernel(cls) -> bool:
@@ -81,6 +88,10 @@ class Learner(Stateful, ABC):
     def end_period(self) -> int:
         """The outer loop's update, for both engines. It returns the next period's steps."""
         raise NotImplementedError
+
+    def model(self, seed: int) -> Model | None:
+        """The plant as fitted, in the samples' coordinates, for the seed at this place."""
+        return None
 
     def notes(self) -> list[str]:
         """What the user should know about the run so far."""

@@ -1,0 +1,66 @@
+"""Certainty equivalence on a log of mere outputs: fit a state-space model with its noise."""
+
+import logging
+from functools import cached_property
+from typing import Any
+
+from tqdm import tqdm
+
+from torchlqr.algorithms.certainty_equivalence import CertaintyEquivalence
+from torchlqr.algorithms.shared.learner import Learner
+from torchlqr.control.identification import Identified, identify
+from torchlqr.control.model import Model
+from torchlqr.envs.recorded import RecordedEnv
+
+log = logging.getLogger(__name__)
+
+
+class OutputFeedback(Learner):
+    """Its one step takes the whole log. The controller is then designed from its model."""
+
+    Settings = CertaintyEquivalence.Settings
+    fits_model = True
+    env: RecordedEnv
+
+    @classmethod
+    def needs(cls, settings: Any) -> set[str]:
+        return set()
+
+    def prepare(self) -> None:
+        """Nothing is compiled."""
+
+    def step_samples(self) -> int:
+        return self.budget
+
+    def step(self) -> None:
+        self.env.rollout(self.actor.K, 0.0, self.budget)
+        self.model(0)
+
+    @cached_property
+    def _found(self) -> Identified:
+        """A function of the log alone, so a checkpoint need not hold it."""
+        data = self.env.data
+        with tqdm(desc="Fitting", unit=" models", delay=1, leave=False, disable=None) as bar:
+
+            def progress(stage: str) -> None:
+                bar.set_postfix_str(stage, refresh=False)
+                bar.update()
+
+            if len(data.log.y) > 10**5:
+                log.info(f"Fitting a model to {len(data.log.y):,} rows.")
+            return identify(
+                data.log.y, data.log.u, data.log.first, data.order, data.delays, progress
+            )
+
+    def model(self, seed: int) -> Model:
+        return self._found.model
+
+    def notes(self) -> list[str]:
+        if not self.t:
+            return []
+        _, order, delays = self._found
+        late = ", ".join(map(str, delays))
+        return [
+            f"The model has order {order}, and its inputs act {late} samples late. plant.order and "
+            "plant.delay override these."
+        ]

@@ -1,0 +1,147 @@
+"""Faults of a log that no mending can be sure of. Each test gives the cause and the next step."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchlqr.checks.rivals import History
+from torchlqr.control.autoregression import Signals, log_det, regress
+from torchlqr.control.goal import Goal
+from torchlqr.linalg import Array
+
+BEYOND_CHANCE = 40.0  # in twice the log likelihood, and 3 more for each coefficient
+
+
+def helps(known: Array, more: Array, targets: Array) -> bool:
+    """Whether the columns `more` tell something of the targets beyond the columns `known`."""
+    before, after = (
+        log_det(regress(each, targets)[1]) for each in (known, np.hstack([known, more]))
+    )
+    gain = (len(known) - known.shape[1] - more.shape[1]) * (before - after)
+    return gain > BEYOND_CHANCE + 3 * more.shape[1] * targets.shape[1]
+
+
+def _split(history: History) -> tuple[Array, Array, Array]:
+    """The past of y, the constant with the past of u, and u now."""
+    p, width = history.signals.p, history.signals.z.shape[1]
+    is_y = np.append(False, np.tile(np.arange(width) < p, history.lags))
+    return history.past[:, is_y], history.past[:, ~is_y], history.now[:, p:]
+
+
+def unexcited(history: History, goal: Goal) -> str | None:
+    """An input that is feedback alone, apart from what noise or rounding could explain."""
+    signals = history.signals
+    y, u = np.hsplit(signals.z, [signals.p])
+    for i, name in enumerate(goal.u_names):
+        others = np.hstack([y, np.delete(u, i, 1), np.ones((len(y), 1))])
+        fit, root = regress(others, u[:, [i]])
+        own, gain = root.item() ** 2 / len(y), fit[0, : signals.p]
+        # Sensor noise would show as more lags. A signal with few levels is a test signal's.
+        noise = history.sensor_noise(np.diag(gain**2)) if history.lags > 1 else 0.0
+        rounding = _step(u[:, i]) ** 2 / 12 + gain**2 @ np.square([*map(_step, y.T)]) / 12
+        if own < min(1.5 * (noise + rounding), 0.5):
+            return (
+                f"The log has too little excitation: apart from noise and rounding, {name} follows "
+                "from the other columns, as under pure feedback, so its effect cannot be told "
+                "apart. Record again with a random signal added to each input."
+            )
+    return None
+
+
+def _step(signal: Array) -> float:
+    """The step to which a signal is rounded, or 0."""
+    gaps = np.diff(np.sort(signal))
+    gaps = gaps[gaps > 1e-4]
+    return float(gaps.min()) if 4 < len(gaps) < len(signal) / 2 else 0.0
+
+
+def input_is_late(history: History, goal: Goal) -> str | None:
+    """A row's input explains that row's measurement, and feedback cannot be the reason."""
+    (y_past, u_past, u), y, p = _split(history), history.y, history.signals.p
+    whole = np.append(history.signals.age[1:] > 0, False)[history.rows]  # a last row has no input
+    if whole.sum() < 2 * history.table.shape[1]:
+        return None
+    y_past, u_past, u, y = (each[whole] for each in (y_past, u_past, u, y))
+    if not helps(history.past[whole], u, y):
+        return None
+    open_loop = not helps(u_past, y_past, u)
+    late_step = np.hstack([y_past[:, :p], u_past[:, :1], u])
+    if not (open_loop or (goal.is_state and not helps(late_step, u_past[:, 1:], y))):
+        return None
+    return (
+        "The input in a row already shows in that row's measurement. Most likely a row holds the "
+        "input that led to it, and not the one that followed: shift the input columns up by one "
+        "row. If the input truly passes straight to a sensor, leave that sensor out."
+    )
+
+
+def saturation(history: History, goal: Goal) -> tuple[Signals, str] | None:
+    """Levels beyond which an input has no more effect, with the log as the plant felt it."""
+    signals, p = history.signals, history.signals.p
+    whiten = np.linalg.inv(np.linalg.cholesky(history.S + 1e-12 * np.diag(history.S.diagonal())))
+    effects = (whiten @ history.coefficients()[:, 1:]).reshape(p, history.lags, -1)
+    errors, z, found = history.errors @ whiten.T, signals.z.copy(), []
+    before = history.rows[:, None] - np.arange(1, history.lags + 1)
+
+    def evidence(excess: Array, column: int) -> float:
+        """Twice the log likelihood that is gained if the excess has no effect."""
+        trace = excess[before] @ effects[..., column].T
+        trace -= history.Q @ (history.Q.T @ trace)
+        size, match = (trace**2).sum() + 1e-300, (trace * errors).sum()
+        return match**2 / size if match < -0.5 * size and size > 1 else 0.0
+
+    for column, name in enumerate(goal.u_names, p):
+        u, levels = signals.z[:, column], np.array([-np.inf, np.inf])
+        if len(np.unique(u.round(3))) < 8:
+            continue
+        for side, share in [(0, -1), (1, 1)] * 2:  # each side again, once the other is known
+            trials = np.tile(levels, (24, 1))
+            trials[:, side] = np.quantile(u, 0.5 + share * np.linspace(0.1, 0.49, 24))
+            gains = [evidence(u - u.clip(*each), column) for each in trials]
+            if max(gains) > BEYOND_CHANCE + evidence(u - u.clip(*_opened(levels, side)), column):
+                levels = trials[np.argmax(gains)]
+        z[:, column] = u.clip(*levels)
+        if ends := [
+            each
+            for each in signals.mean[column] + signals.scale[column] * levels
+            if np.isfinite(each)
+        ]:
+            found.append(f"{name} near {' and '.join(f'{each:.3g}' for each in ends)}")
+    if not found:
+        return None
+    return replace(signals, z=z), (
+        f"The drive seems to saturate, for {'; '.join(found)}, while the log holds the command. "
+        "Give its limits as plant.u_min and plant.u_max."
+    )
+
+
+def _opened(levels: Array, side: int) -> Array:
+    return np.where(np.arange(2) == side, [-np.inf, np.inf], levels)
+
+
+def hidden_state(history: History) -> str | None:
+    """Earlier rows help to predict the next, which a whole state would make needless."""
+    if history.lags == 1:
+        return None
+    last = history.past[:, : 1 + history.signals.z.shape[1]]
+    left = (regress(last, history.y)[1] ** 2).sum(0) / len(last)
+    removed = (1 - history.S.diagonal() / left).max()
+    if removed < 0.05:
+        return None
+    return (
+        f"The columns in plant.states are not the whole state: earlier rows explain {removed:.0%} "
+        "of what one step leaves, as with a delay, a lag or sensor noise. Give them as "
+        "plant.outputs."
+    )
+
+
+def logged_feedback(history: History) -> tuple[Array, Array, Array, Array]:
+    """The linear controller that acted in the log, without its test signal."""
+    signals, (y_past, u_past, u) = history.signals, _split(history)
+    p, m, lags = signals.p, signals.m, history.lags
+    if not helps(u_past, np.hstack([y_past, history.y]), u):
+        return np.zeros((0, 0)), np.zeros((0, p)), np.zeros((m, 0)), np.zeros((m, p))
+    fit = regress(np.hstack([history.past, history.y]), u)[0][:, 1:]
+    fit *= signals.scale[p:, None] / np.resize(signals.scale, fit.shape[1])
+    G, D, C = np.vstack(np.hsplit(fit[:, :-p], lags)), fit[:, -p:], np.eye(m, m * lags)
+    return np.eye(m * lags, k=m) + G[:, p:] @ C, G[:, :p] + G[:, p:] @ D, C, D

@@ -1,0 +1,62 @@
+"""The verdict on a controller: what its checks found, and the worst of it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from torchlqr.control.controller import Controller
+from torchlqr.control.model import Model
+
+Level = Literal["trusted", "doubtful", "rejected"]
+LEVELS: tuple[Level, ...] = ("trusted", "doubtful", "rejected")
+
+
+class Finding(NamedTuple):
+    """One check's result. Unless it is `trusted`, the reason names the cause and the next step."""
+
+    level: Level
+    reason: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`level` is "trusted", "doubtful" or "rejected". The weightiest reason comes first."""
+
+    level: Level
+    reasons: list[str]
+
+    @classmethod
+    def of(cls, findings: Iterable[Finding]) -> "Verdict":
+        ordered = sorted(findings, key=lambda each: -LEVELS.index(each.level))
+        return cls(ordered[0].level, [each.reason for each in ordered])
+
+    def __str__(self) -> str:
+        return " ".join([f"Verdict: {self.level}.", *self.reasons])
+
+
+@dataclass(frozen=True)
+class Check:
+    """One seed's controller, and what is known of it."""
+
+    controller: Controller
+    findings: list[Finding]
+    evidence: dict[str, Any] | None = None  # goes into the seed's record as it is
+    plant: Model | None = None  # the best model at hand, for the margins and the report
+    fitted: Model | None = None  # the model that the method fitted, in the user's units
+    details: dict[str, Any] = field(default_factory=dict)  # more keys for the stored verdict
+
+    @property
+    def verdict(self) -> Verdict:
+        return Verdict.of(self.findings)
+
+
+def percent(share: float) -> str:
+    return f"{max(share, 0):,.{0 if share >= 0.1 else 1 if share >= 0.01 else 2}%}"
+
+
+def cost_record(label: str, cost: Any, low: Any, high: Any, **more: Any) -> dict[str, Any]:
+    """One side of the evidence: an average cost with its 95% interval."""
+    rest = {"unstable": not np.isfinite(cost), "episodes": None, "terminations": None}
+    return {"label": label, "cost": cost, "low": low, "high": high} | rest | more

@@ -1,0 +1,136 @@
+"""The regression of a log's measurements on their past and the inputs' past.
+
+It is unbiased under feedback, and assumes no order or delay. So it starts the identification, and
+is the yardstick of the checks.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from torchlqr.control.model import Model
+from torchlqr.linalg import Array
+
+DITHER = 1e-6  # times a signal's change in a step: keeps the regression of exact data determined
+MOST_REGRESSORS = 160
+PIECE = 5000  # rows that are worked on at once
+
+
+@dataclass(frozen=True)
+class Signals:
+    """The rows z = [y; u] of a log without their units: y and u are mean + scale * z."""
+
+    z: Array
+    age: Array  # how many rows of the same stretch come before
+    p: int
+    mean: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, y: Array, u: Array, first: Array) -> "Signals":
+        """`first` marks the rows that begin a stretch. A missing input repeats the last."""
+        z, rows = np.hstack([y, u]), np.arange(len(y))
+        z = z[np.maximum.accumulate(rows[:, None] * np.isfinite(z)), np.arange(z.shape[1])]
+        mean, scale = np.nanmean(z, axis=0), np.nanstd(z, axis=0)
+        scale = np.where(scale > 0, scale, 1.0)
+        z = np.nan_to_num((z - mean) / scale, copy=False)
+        steps = np.diff(z, axis=0).std(0).clip(min=1e-3)
+        z += DITHER * steps * np.random.default_rng(0).standard_normal(z.shape)
+        return cls(z, rows - np.maximum.accumulate(rows * first), y.shape[1], mean, scale)
+
+    @property
+    def m(self) -> int:
+        return self.z.shape[1] - self.p
+
+    def pieces(self) -> list[slice]:
+        """The stretches, with the long ones in parts."""
+        starts = np.flatnonzero(self.age % PIECE == 0).tolist()
+        return [slice(*ends) for ends in zip(starts, [*starts[1:], len(self.z)], strict=True)]
+
+    def thinned(self, most: int) -> "Signals":
+        """About `most` rows, in pieces from all over the log."""
+        if len(self.z) <= 1.5 * most:
+            return self
+        pieces = self.pieces()
+        places = np.linspace(0, len(pieces) - 1, max(len(pieces) * most // len(self.z), 2))
+        rows = np.concatenate([np.r_[pieces[i]] for i in np.unique(places.astype(int))])
+        return replace(self, z=self.z[rows], age=self.age[rows] % PIECE)
+
+    def delayed(self, delays: tuple[int, ...]) -> "Signals":
+        """Each input moved down by so many rows. A stretch's first rows repeat its first input."""
+        z = self.z.copy()
+        for column, delay in enumerate(delays, self.p):
+            z[:, column] = z[np.arange(len(z)) - np.minimum(self.age, delay), column]
+        return replace(self, z=z)
+
+    def after(self, rows: int) -> "Signals":
+        """Without the first rows of each stretch."""
+        return replace(self, z=self.z[self.age >= rows], age=self.age[self.age >= rows] - rows)
+
+    def most_lags(self) -> int:
+        """As many as leave half the rows, and six of them for each regressor."""
+        width, older = self.z.shape[1], np.bincount(self.age)[::-1].cumsum()[::-1]
+        lags = np.arange(len(older))
+        enough = (older >= older[min(1, lags[-1])] / 2) & (older >= 6 * width * lags)
+        return max(min(int(lags[enough].max()), max(MOST_REGRESSORS // width, 3)), 1)
+
+    def table(self, rows: Array, lags: int) -> Array:
+        """For each of the rows t: 1, then z at t - 1, ..., t - lags, then z at t."""
+        past = self.z[rows[:, None] - np.array([*range(1, lags + 1), 0])]
+        return np.hstack([np.ones((len(rows), 1)), past.reshape(len(rows), -1)])
+
+    def factor(self, rows: Array, lags: int) -> Array:
+        """The R of a QR factorisation of the table. It stands for the table in any regression."""
+        parts = np.array_split(rows, len(rows) // PIECE + 1)
+        return triangle(self.table(part, lags) for part in parts)
+
+    def in_units(self, model: Model, drift: Array) -> Model:
+        """A model of these rows, with a constant `drift` of its state, at rest near their mean."""
+        (y, u), (y_mean, u_mean) = np.split(self.scale, [self.p]), np.split(self.mean, [self.p])
+        matrices = model.B / u, model.C * y[:, None], model.L / y, model.S * np.outer(y, y)
+        model = Model(model.A, *matrices, y_mean + y * model.y0, u_mean + u * model.u0)
+        return model.at_rest(self.mean, self.scale, drift)
+
+
+def triangle(blocks: Iterable[Array]) -> Array:
+    """The square R of a QR factorisation of the blocks, one below the other."""
+    R = None
+    for block in blocks:
+        R = np.zeros((block.shape[1],) * 2) if R is None else R
+        R = scipy.linalg.qr(np.vstack([R, block]), mode="raw", check_finite=False)[1]
+    assert R is not None
+    return R
+
+
+def regress(regressors: Array, targets: Array) -> tuple[Array, Array]:
+    """The coefficients, (targets, regressors), and a root of the residuals' sum of squares."""
+    k = regressors.shape[1]
+    R = triangle([np.hstack([regressors, targets])])
+    return np.linalg.lstsq(R[:k, :k], R[:k, k:], rcond=1e-13)[0].T, R[k:, k:]
+
+
+def log_det(root: Array) -> float:
+    """Of root' root."""
+    return float(2 * np.log(np.linalg.svd(root, compute_uv=False).clip(min=1e-150)).sum())
+
+
+def best_lags(R: Array, signals: Signals, rows: int, penalty: float) -> int:
+    """From the factor of a table. Each coefficient must gain `penalty` in twice the likelihood."""
+    p, width = signals.p, signals.z.shape[1]
+    targets, scores = R[:, len(R) - width :][:, :p], []
+    for k in range(1 + width, len(R), width):
+        fit = log_det(targets[k:]) - p * np.log(max(1 - k / rows, 1e-3))
+        scores.append(rows * fit + (penalty - 1) * k * p)
+    return int(np.argmin(scores)) + 1
+
+
+def as_model(signals: Signals, coefficients: Array, S: Array) -> Model:
+    """The regression y = coefficients [1; z(t - 1); z(t - 2); ...] + e, in observer form."""
+    p, width = signals.p, signals.z.shape[1]
+    G = np.vstack(np.hsplit(coefficients[:, 1:], coefficients.shape[1] // width))
+    C, L = np.eye(p, len(G)), G[:, :p]
+    A = np.eye(len(G), k=p) + L @ C
+    model = Model(A, G[:, p:], C, L, S, np.zeros(p), np.zeros(signals.m))
+    return signals.in_units(model, C.T @ coefficients[:, 0])

@@ -1,0 +1,77 @@
+"""A linear model of a plant with its noise, as it is fitted to measurements."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from torchlqr.control.riccati import riccati
+from torchlqr.linalg import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """x' = Ax + B(u - u0) + Le and y = y0 + Cx + e, where e is white with covariance S.
+
+    x is what the past tells of the plant, and e what is new in a measurement. So L is also the
+    gain of the Kalman predictor. The plant can rest at (y0, u0).
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    L: Array
+    S: Array
+    y0: Array
+    u0: Array
+
+    @classmethod
+    def of_state(cls, A: Array, B: Array, D0: Array) -> "Model":
+        """The plant y' = Ay + Bu + w, whose whole state is measured. D0 is the covariance of w."""
+        return cls(A, B, np.eye(len(A)), A, D0, np.zeros(len(A)), np.zeros(B.shape[1]))
+
+    def __repr__(self) -> str:
+        (p, n), m = self.C.shape, self.B.shape[1]
+        return f"Model({n} states, {m} inputs, {p} outputs)"
+
+    def at_rest(self, target: Array, sizes: Array, drift: Array | float = 0.0) -> "Model":
+        """The same plant about the point of rest that is nearest to `target`.
+
+        `target` is [y; u], and distance is measured in `sizes` of each entry. `drift` is a
+        constant on the right of the state's equation, which the new point absorbs.
+        """
+        n, p = len(self.A), len(self.y0)
+        now, seen = np.concatenate([self.y0, self.u0]), self.seen()
+        rest = np.hstack([np.eye(n) - self.A, -self.B])
+        move = constrained(seen / sizes[:, None], (target - now) / sizes, rest, drift + np.zeros(n))
+        point = now + seen @ move
+        return replace(self, y0=point[:p], u0=point[p:])
+
+    def seen(self) -> Array:
+        """The matrix that turns [x; u] into [Cx; u]."""
+        return scipy.linalg.block_diag(self.C, np.eye(len(self.u0)))
+
+    def disturbed(self, deviations: Array) -> "Model":
+        """The plant with more white noise, of these deviations, at its inputs."""
+        units = np.sqrt(self.S.diagonal())
+        noise = np.vstack([self.L, np.diag(1 / units)])
+        covariance, push = noise @ self.S @ noise.T, self.B * deviations
+        covariance[: len(push), : len(push)] += push @ push.T
+        kalman = riccati(self.A.T, self.C.T / units, covariance)
+        if kalman is None:
+            return self
+        return replace(self, L=kalman[0].T / units, S=self.S + self.C @ kalman[1] @ self.C.T)
+
+
+def constrained(M: Array, target: Array, E: Array, value: Array) -> Array:
+    """The v with Ev = value that brings Mv nearest to `target`, whatever the units of v and E."""
+    columns = _norms(M, 0)
+    rows = _norms(E / columns, 1)
+    E, M = E / columns / rows[:, None], M / columns
+    some, free = np.linalg.lstsq(E, (value.T / rows).T)[0], scipy.linalg.null_space(E)
+    return ((some + free @ np.linalg.lstsq(M @ free, target - M @ some)[0]).T / columns).T
+
+
+def _norms(M: Array, axis: int) -> Array:
+    norms = np.linalg.norm(M, axis=axis)
+    return np.where(norms > 0, norms, norms.max() or 1.0)

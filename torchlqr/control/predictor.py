@@ -1,0 +1,110 @@
+"""A model in the form that predicts the next measurement, and its fit by prediction error."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.lapack import dtbtrs
+
+from torchlqr.control.autoregression import Signals, log_det, triangle
+from torchlqr.linalg import Array, spectral_radius
+
+ENOUGH = 1.0  # a step that gains less in twice the log likelihood is the last
+DAMPINGS = 10.0 ** np.arange(-9, 1)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """x' = Fx + Gz predicts y = Cx + offset, from the rows z = [y; u]. F is stable."""
+
+    F: Array
+    G: Array
+    C: Array
+    offset: Array
+
+    def errors(self, z: Array) -> tuple[Array, Array]:
+        """The errors and the states along a stretch, from the first state that fits it best."""
+        (p, n), rows = self.C.shape, len(z)
+        pushes = np.zeros((1 + n, rows, n))
+        pushes[0, 1:], pushes[1:, 0] = z[:-1] @ self.G.T, np.eye(n)
+        x = recursion(self.F, pushes[:1])[0]
+        free = recursion(self.F, pushes[1:, : self._memory()])
+        e = z[:, :p] - self.offset - x @ self.C.T
+        head = free.shape[1]
+        first = np.linalg.lstsq((free @ self.C.T).reshape(n, -1).T, e[:head].ravel(), rcond=1e-7)[0]
+        x[:head] += np.tensordot(first, free, 1)
+        return z[:, :p] - self.offset - x @ self.C.T, x
+
+    def _memory(self) -> int:
+        """Rows after which the first state is forgotten."""
+        return 2 * len(self.F) + int(20 / max(1 - float(spectral_radius(self.F)), 1e-6))
+
+    def covariance(self, signals: Signals) -> Array:
+        """Of the errors. Each first state that was fitted counts as rows lost."""
+        pieces, (p, n) = signals.pieces(), self.C.shape
+        e = np.vstack([self.errors(signals.z[piece])[0] for piece in pieces])
+        return e.T @ e / max(len(e) - len(pieces) * n / p, 1)
+
+    def slopes(self, z: Array, whiten: Array) -> Array:
+        """A factor of [the predictions' derivatives, the errors] of a stretch, both made white.
+
+        The parameters are those of `moved`. The first state is projected out.
+        """
+        (p, n), rows = self.C.shape, len(z)
+        e, x = self.errors(z)
+        drives = np.zeros((2 * p + z.shape[1] - p + 1, rows))
+        drives[0, 0] = 1
+        drives[1:, 1:] = np.hstack([z[:, :p] - x @ self.C.T, x @ self.C.T, z[:, p:]])[:-1].T
+        # The transposed system filters a drive for all states at once.
+        pushes = drives[:, None, :, None] * (whiten @ self.C)[:, None]
+        paths = recursion(self.F.T, pushes.reshape(-1, rows, n)).reshape(len(drives), -1, n)
+        direct = np.kron(whiten, np.hstack([x, np.ones((rows, 1))]))
+        table = np.hstack([*paths, direct, (whiten @ e.T).reshape(-1, 1)])
+        return triangle([table])[n:, n:]
+
+    def moved(self, step: Array) -> "Predictor":
+        """After a change in how the error, the prediction and u drive x, and in C and the offset.
+
+        Up to a change of coordinates that reaches every nearby model, and the transfer function's
+        coefficients are nearly linear in it.
+        """
+        (p, n), width = self.C.shape, self.G.shape[1]
+        drives, direct = np.split(step, [(p + width) * n])
+        error, prediction, u = np.split(drives.reshape(-1, n).T, [p, 2 * p], axis=1)
+        direct = direct.reshape(p, n + 1)
+        F, G = self.F + (prediction - error) @ self.C, self.G + np.hstack([error, u])
+        return Predictor(F, G, self.C + direct[:, :n], self.offset + direct[:, n])
+
+
+def recursion(F: Array, pushes: Array) -> Array:
+    """x(t) = F x(t - 1) + pushes(t), for pushes (count, rows, n), as one banded solve."""
+    count, rows, n = pushes.shape
+    band = np.zeros((n, 2 * n))
+    for j in range(n):
+        band[j, n - j : 2 * n - j] = -F[:, j]
+    x, _ = dtbtrs(np.tile(band, (rows, 1)).T, pushes.reshape(count, -1).T, uplo="L", diag="U")
+    return x.T.reshape(pushes.shape)
+
+
+def refinements(predictor: Predictor, signals: Signals) -> Iterator[tuple[Predictor, Array]]:
+    """The predictor and its errors' covariance, then each Gauss-Newton step up the likelihood."""
+    S, rows, damping = predictor.covariance(signals), len(signals.z), 0
+    yield predictor, S
+    while True:
+        whiten = np.linalg.inv(np.linalg.cholesky(S + 1e-13 * np.diag(S.diagonal())))
+        R = triangle(predictor.slopes(signals.z[piece], whiten) for piece in signals.pieces())
+        sizes = np.linalg.norm(R[:, :-1], axis=0).clip(min=1e-150)
+        U, values, V = np.linalg.svd(R[:, :-1] / sizes, full_matrices=False)
+        for damping in range(max(damping - 2, 0), len(DAMPINGS)):  # noqa: B020
+            shares = values / (values**2 + DAMPINGS[damping] ** 2)
+            trial = predictor.moved((R[:, -1] @ U * shares) @ V / sizes)
+            if spectral_radius(trial.F) < 1:
+                S_trial = trial.covariance(signals)
+                if (gain := rows * (log_det(S) - log_det(S_trial)) / 2) > 0:
+                    break
+        else:
+            return
+        predictor, S = trial, S_trial
+        yield predictor, S
+        if gain < ENOUGH:
+            return
