@@ -43,6 +43,10 @@ def assert_is_the_plant(loaded):
         ("p.yaml", "A: [1 2;\n    0 1]\nB: [0, 1]\nQ: 3\nR: .001\n"),
         ("p.yaml", "A: |\n  1 2\n  0 1\nB:\n- 0\n- 1\nQ: [&q 3, *q]\nR: 0.001\n"),
         ("p.yaml", "sys:\n\tA: [[1, 2], [0, 1]]\n\tB: [0, 1]\nweights: {Q: 3, R: 0.001}\n"),
+        ("p.yaml", "A: [1 2\n    0 1]\nB: [0\n 1]\nQ: [3,\n  3]\nR: .001\n"),
+        ("p.yaml", "A: [1, 2 % top\n    0, 1];\nB: [0 1]';  # b\nQ: [3 ...\n 3];\nR: .001;\n"),
+        ("p.yaml", "A: [\n  1 0\n\n  2 1\n].' ;\nB: [0, 1]'\nQ: [3 0; 0\n  3]\nR: .001\n"),
+        ("p.yaml", "A: [[1. 2.]\n [0. 1.]]\nB: [[0], [1]];\nQ:\n  [3 0;\n  0 3;];\nR: [1e-3];"),
         ("p.json", json.dumps(MATRICES, indent="\t").encode("utf-16")),
         ("p.json", json.dumps({"plant": MATRICES, "note": None})),
         ("p.json", '{"A": "[1 2; 0 1]", // MATLAB\n "B": [0, 1], "Q": 3, "R": 1e-3,}'),
@@ -83,6 +87,52 @@ def test_mat_7_3_files_are_column_major_and_follow_no_outside_link():
     assert not load("p.mat").N.any()
     with pytest.raises(ValueError, match="ssdata"):
         load("p.mat", A="model")
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {},
+        {"ir": [0, 0, 2]},
+        {"ir": [0, -1, 1]},
+        {"ir": [0, 1, 1]},
+        {"ir": [0, 0.5, 1]},
+        {"ir": [0, 0]},
+        {"jc": [0, 1, 2]},
+        {"jc": [0, 4, 3]},
+        {"jc": [1, 1, 3]},
+        {"jc": [0, 3]},
+        {"data": [1.0, 2.0]},
+    ],
+    ids=str,
+)
+def test_a_damaged_sparse_matrix_is_refused(damage):
+    with h5py.File("p.mat", "w", userblock_size=512) as file:
+        file["B"] = [[0.0, 1.0]]
+        file.create_group("A").attrs["MATLAB_sparse"] = 2
+        file["A"].update({"data": [1.0, 2.0, 1.0], "ir": [0, 0, 1], "jc": [0, 1, 3]} | damage)
+    if damage:
+        with pytest.raises(ValueError, match=r"A in p\.mat is a damaged sparse matrix"):
+            load("p.mat")
+    else:
+        assert load("p.mat").A.tolist() == MATRICES["A"]
+
+
+@pytest.mark.parametrize(
+    ("version", "rows", "damaged"),
+    [
+        ("5", np.int32([0, 0, 1]), np.int32([0, 0, 2])),
+        ("5", np.int32([0, 0, 1]), np.int32([0, 0, 0])),
+        ("4", np.float64([1, 1, 2]), np.float64([1, 1, 1])),
+    ],
+)
+def test_a_wrong_index_in_an_older_sparse_matrix_is_refused(version, rows, damaged):
+    A = scipy.sparse.csc_array(np.float64(MATRICES["A"]))
+    scipy.io.savemat("p.mat", MATRICES | {"A": A}, format=version)
+    assert_is_the_plant(load("p.mat"))
+    before, _, after = Path("p.mat").read_bytes().partition(rows.tobytes())
+    with pytest.raises(ValueError, match="damaged sparse matrix"):
+        load("p.mat", before + damaged.tobytes() + after)
 
 
 def test_picking_variables_and_values(caplog):
@@ -127,6 +177,8 @@ LAUGHS = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" fo
         ("p.csv", "x1,u1", "plant=data"),
         ("p.yaml", "[1, 2]", "must name its matrices"),
         ("p.yaml", "A: [1, 2\nB: 3", "near line 2"),
+        ("p.yaml", "A: [1 2\n  0 1];\nB: {", "near line [34]"),
+        ("p.yaml", "A: [1 2\n  0]'\nB: 1", "rows of A differ in length"),
         ("p.yaml", YAML + "R: 2", "defines R twice"),
         ("p.json", '{"A": 1, "A": 2}', "defines A twice"),
         ("p.yaml", YAML + "dt: -1", "dt must be one positive number"),

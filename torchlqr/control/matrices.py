@@ -82,8 +82,9 @@ def _numbers(name: str, value: Any, depth: int) -> Any:
 
 
 def _parse(name: str, text: str) -> Any:
-    """A number, or a matrix written as `[1 2; 3 4]` or `[[1, 2], [3, 4]]`."""
-    plain = text.replace("\N{MINUS SIGN}", "-").strip().rstrip(";")
+    """A number, or a matrix written as `[1 2; 3 4]`, `[1 3; 2 4]'` or `[[1, 2], [3, 4]]`."""
+    plain = text.replace("\N{MINUS SIGN}", "-").strip().rstrip("; ")
+    plain, transposed = re.subn(r"\] ?\.?'$", "]", plain)
     if re.fullmatch(r"[+-]?\d+,\d+(e[+-]?\d+)?", plain, re.IGNORECASE):
         raise InputError(
             f"{name} holds '{plain}', which could be one number or two. Write decimals with a "
@@ -100,6 +101,8 @@ def _parse(name: str, text: str) -> Any:
                 "[[1, 2], [3, 4]] or [1 2; 3 4]; expressions are not evaluated."
             )
     numbers = [[float(word) for word in row] for row in rows]
+    if transposed and len(set(map(len, numbers))) == 1:
+        numbers = np.transpose(numbers).tolist()
     if len(numbers) == 1:
         return numbers[0] if len(numbers[0]) > 1 else numbers[0][0]
     return numbers

@@ -38,17 +38,19 @@ def unwrap(rows: Rows, column: int, name: str, found: Findings) -> float:
 def seems_to_wrap(rows: Rows, column: int, name: str, found: Findings) -> bool:
     """Whether a smooth measurement leaps by a whole turn, across all of its range."""
     values = rows.y[:, column]
+    sample = thinned(values)
+    span = np.ptp(np.quantile(sample, [0.002, 0.998]))
+    counts = span > 200 and (sample == sample.round()).all() and len(np.unique(sample)) > 20
+    if not (counts or any(0.75 < span / turn < 1.001 for turn in _TURNS)):
+        return False
     wraps = _wraps(values, 0.75)
     wraps = wraps[~rows.first[wraps + 1]]
-    if not 0 < len(wraps) < len(values) / 4:
-        return False
-    period, sample = _period(values, wraps), thinned(values)
-    counts = period >= 200 and (sample == sample.round()).all() and len(np.unique(sample)) > 20
-    if not (counts or period in _TURNS):
+    period = _period(values, wraps)
+    if not period or len(wraps) > len(values) / 4 or not (counts or period in _TURNS):
         return False
     steps = np.abs((np.diff(values) + period / 2) % period - period / 2)
     ordinary = np.quantile(thinned(np.delete(steps, wraps)), 0.99)
-    if ordinary > period / 5 or np.median(steps[wraps]) > 2 * ordinary:
+    if ordinary > period / 3 or np.median(steps[wraps]) > 2 * ordinary:
         return False
     found.doubt(
         f"has {found.count(rows.lines[wraps + 1], 'leap')} of {period:.4g} in {name}, as if it "
@@ -84,8 +86,9 @@ def _period(values: Array, wraps: Array) -> float:
     for turn in _TURNS:
         if abs(size / turn - 1) < 0.05 and high - low < 1.001 * turn:
             return turn
-    if np.median(np.abs(sizes - size)) > 0.03 * size or np.median(np.abs(steps)) > size / 5:
+    if np.median(np.abs(sizes - size)) > 0.03 * size or np.median(np.abs(steps)) > size / 2.5:
         return 0.0
-    choices = [2.0 ** round(np.log2(size)), np.pi, float(f"{size:.2g}")]
-    fitting = [each for each in choices if each >= high - low and abs(each / size - 1) < 0.01]
+    error = 3 * np.median(np.abs(thinned(np.diff(steps)))) / np.sqrt(len(wraps)) + 1e-4 * size
+    choices = [2.0 ** round(np.log2(size)), np.pi, *(float(f"{size:.{i}g}") for i in (2, 3, 4))]
+    fitting = [each for each in choices if each >= high - low and abs(each - size) <= error]
     return fitting[0] if fitting else size

@@ -17,6 +17,7 @@ import scipy.io
 import scipy.sparse
 
 from torchlqr.errors import InputError, missing_extra
+from torchlqr.linalg import Array
 from torchlqr.readers.documents import MAX_DEPTH
 from torchlqr.readers.text import read_bytes, too_large
 
@@ -38,6 +39,7 @@ MATLAB_OBJECT = Opaque(
     "a MATLAB object",
     "Only MATLAB can read it. There, run [A, B] = ssdata(sys); save('plant.mat', 'A', 'B').",
 )
+_BROKEN = Opaque("a damaged sparse matrix", "Save the file again.")
 _PICKLE = Opaque("a pickled Python object", "It is never loaded. Save plain numeric arrays.")
 
 
@@ -142,12 +144,31 @@ def _plain(value: Any) -> Any:
     matlab = scipy.io.matlab
     if isinstance(value, matlab.MatlabOpaque | matlab.MatlabObject | matlab.MatlabFunction):
         return MATLAB_OBJECT
+    if scipy.sparse.issparse(value) and value.format == "csc":
+        return _sparse(value.data, value.indices, value.indptr, value.shape[0])
+    if scipy.sparse.issparse(value):  # version 4 lists each entry's place, and none comes twice
+        return value if len(set(zip(*value.coords, strict=True))) == value.nnz else _BROKEN
     if isinstance(value, matlab.mat_struct):
         return {name: _plain(getattr(value, name)) for name in value._fieldnames}
     if isinstance(value, np.ndarray) and value.dtype.hasobject:
         entries = {str(i + 1): _plain(entry) for i, entry in enumerate(value.ravel("F"))}
         return entries["1"] if len(entries) == 1 else entries
     return value
+
+
+def _sparse(data: Array, rows: Array, starts: Array, height: int) -> Any:
+    """A matrix from its compressed columns. SciPy would follow a wrong index in silence."""
+    if not len(starts) or starts[0] != 0 or any((part % 1 != 0).any() for part in (rows, starts)):
+        return _BROKEN
+    rows, starts = rows.astype(np.int64), starts.astype(np.int64)
+    count, lengths = starts[-1], np.diff(starts)
+    if (lengths < 0).any() or not count <= len(rows) == len(data) or data[count:].any():
+        return _BROKEN
+    data, rows, columns = data[:count], rows[:count], np.repeat(np.arange(len(lengths)), lengths)
+    rising = (np.diff(rows) > 0) | (np.diff(columns) > 0)
+    if not rising.all() or (rows < 0).any() or (rows >= height).any():
+        return _BROKEN
+    return scipy.sparse.csc_array((data, rows, starts), (height, len(lengths)))
 
 
 def _read_hdf5(path: Path, data: bytes) -> dict[str, Any]:
@@ -169,9 +190,8 @@ def _read_hdf5(path: Path, data: bytes) -> dict[str, Any]:
             fields = {n: read(node[n], depth + 1) for n in names if not n.startswith("#")}
             if "MATLAB_sparse" not in node.attrs:
                 return fields
-            parts = [np.ravel(fields.get(key, [])) for key in ("data", "ir", "jc")]
-            shape = int(node.attrs["MATLAB_sparse"]), len(parts[2]) - 1
-            return scipy.sparse.csc_array((parts[0], *(p.astype(int) for p in parts[1:])), shape)
+            data, rows, starts = (np.ravel(fields.get(key, [])) for key in ("data", "ir", "jc"))
+            return _sparse(data, rows, starts, int(node.attrs["MATLAB_sparse"]))
         text = node.attrs.get("MATLAB_class") in (b"char", "char")
         if node.external or node.is_virtual or node.dtype.hasobject or text:
             return Opaque("not a numeric array", "Save it as a plain matrix.")

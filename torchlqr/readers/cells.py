@@ -151,7 +151,7 @@ class Cells:
             known = np.flatnonzero(np.isfinite(episode))
             first[known] |= np.diff(episode[known], prepend=np.nan) != 0
         if self.clock and time is not None:
-            time = self.clock.running(time)
+            time = self.clock.running(time.copy())
         return Rows(values[:, :width], len(choice.y), cost, time, first, lines)
 
     def _leave_out_garbled(self, values: Array, lines: Array) -> None:

@@ -31,6 +31,8 @@ _TIME_OF_DAY = re.compile(
     r"(?<![\d:])(\d+):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?(?:\s*([ap])\.?m\b)?", re.IGNORECASE
 )
 _DAY = 86400.0
+# For whole numbers without a unit, by the step that they stay below.
+_GUESSES = (4, 1.0, "seconds"), (5500, 1e-3, "milliseconds"), (np.inf, 1e-6, "microseconds")
 
 
 def _words(name: str) -> list[str]:
@@ -54,6 +56,7 @@ class Clock:
         units = (unit for form, unit in _UNITS.items() if re.fullmatch(form, last))
         self.unit: float | None = next(units, None)  # in seconds
         self.period: float | None = None  # after which the stamps begin anew
+        self.assumed = ""  # what they are taken to count, if they do not say
 
     def parse(self, cells: Sequence[str]) -> Array:
         """Seconds from dates and times of day, and NaN from any other text."""
@@ -73,14 +76,16 @@ class Clock:
         self.period = _DAY
         if seconds is None and fraction:  # 59:59.9, as spreadsheets shorten it
             hours, minutes, seconds, self.period = "0", hours, minutes, 3600.0
+        elif seconds is None and match[0] == text and not half:
+            self.assumed = "hours and minutes"
         hour = int(hours) % 12 + 12 * (half in "pP") if half else int(hours)
         return 3600 * hour + 60 * int(minutes) + float(f"{seconds or 0}.{fraction or 0}")
 
     def running(self, stamps: Array) -> Array:
-        """The stamps, counted on past midnight."""
+        """Counts the stamps on past midnight, in place."""
         if self.period is None:
             return stamps
-        stamps, known = stamps.copy(), np.isfinite(stamps)
+        known = np.isfinite(stamps)
         stamps[known] = np.unwrap(stamps[known], period=self.period)
         return stamps
 
@@ -90,17 +95,22 @@ class Clock:
         since_1970 = [unit for unit in (1, 1e-3, 1e-6, 1e-9) if 9e8 < size * unit < 2.5e9]
         # A counter of microseconds soon grows to the size of a date in seconds.
         unit = self.unit or next((each for each in since_1970 if step * each <= 900), None)
+        whole = (stamps == np.round(stamps)).all()
         if dt is not None:
-            if unit and abs(step * unit / dt - 1) > 0.05:
+            ratio = step * (unit or 1) / dt
+            # Without a unit, dt may be there to give one.
+            if abs(ratio - 1) > 0.05 and (unit or (not whole and 0.1 < ratio < 10)):
                 found.doubt(
-                    f"has steps of {step * unit:.4g} s in its column {self.name}, but plant.dt is "
-                    f"{dt:g}. Correct plant.dt, or leave it out."
+                    f"has steps of {step * (unit or 1):.4g} s in its column {self.name}, but "
+                    f"plant.dt is {dt:g}. Correct plant.dt, or leave it out."
                 )
             return dt
-        if unit is None and (step >= 4 or (stamps == np.round(stamps)).all()):
-            unit, word = (1.0, "seconds") if step < 4 else (1e-3, "milliseconds")
+        assumed = self.assumed
+        if unit is None and step > (0.9 if whole else 4):
+            unit, assumed = next(each[1:] for each in _GUESSES if step < each[0] or not whole)
+        if assumed:
             found.note(
-                f"gives no unit for its column {self.name}. It is taken to count {word}, so that a "
-                f"step is {step * unit:.4g} s. If that is wrong, give the step as plant.dt."
+                f"gives no unit for its column {self.name}. It is taken to count {assumed}, so "
+                f"that a step is {step * (unit or 1):.4g} s. If not, give the step as plant.dt."
             )
         return float(f"{step * (unit or 1):.6g}")

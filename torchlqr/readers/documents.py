@@ -18,6 +18,13 @@ MAX_VALUES = 2_000_000  # with every alias expanded
 # The base loader makes only strings, lists and dicts: `1e-3`, `010` and `N` all stay as written.
 _Loader: Any = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _NULLS = ("", "~", "null", "none")
+# A key, numbers in brackets with any comments among them, and MATLAB's transpose and semicolon.
+_ENTRIES = r"[-+−.,;\deE\s]++|[#%].*+"  # noqa: RUF001
+_MATRIX = re.compile(
+    rf"""^( *["']?[\w.]+["']? *:\s+)(\[(?:{_ENTRIES}|\[(?:{_ENTRIES})*+\])*+\])"""
+    r"( *\.?')?( *;)?(?: *[#%].*)? *$",
+    re.MULTILINE,
+)
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -40,12 +47,25 @@ def _read_yaml(path: Path, text: str) -> Any:
     if path.suffix.lower() == ".json":
         text = re.sub(r"(?m)(^|(?<=[\s,\[\]{}]))//.*$", "", text)
     try:
-        return _build(path, yaml.parse(text, _Loader))
+        return _build(path, yaml.parse(_MATRIX.sub(_quoted, text), _Loader))
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f" near line {mark.line + 1}" if mark else ""
         problem = getattr(error, "problem", None) or "it holds a character that is not allowed"
         raise InputError(f"{path} cannot be read{where}: {problem}. Check its syntax.") from None
+
+
+def _quoted(match: re.Match[str]) -> str:
+    """A matrix in MATLAB's spelling as a string. YAML itself would join its lines into one row."""
+    key, matrix, transpose, semicolon = match.groups("")
+    matrix = re.sub(r"[#%].*", "", matrix)
+    if not (transpose or semicolon or re.search(r";|[\d.\]]\s+[-+.\d\[]", matrix)):
+        return match[0]
+    widths = [len(re.findall(r"[^\s,\[\]]*\d[^\s,]*", row)) for row in matrix.split(";")]
+    rows = [width for width in widths if width]
+    if len(rows) < 2 or len(set(rows)) > 1:  # or else the semicolons alone make the rows
+        matrix = re.sub(r"(\.\.\.|,)? *\n", lambda end: end[0] if end[1] else ";\n", matrix)
+    return f'{key}"{matrix.replace("...", " ")}{transpose.strip()}"'
 
 
 def _build(path: Path, events: Iterable[Any]) -> Any:

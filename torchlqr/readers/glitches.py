@@ -33,7 +33,8 @@ def without_glitches(rows: Rows, names: list[str], found: Findings) -> Rows:
     if (count := wrong.sum() + jumps.sum()) > max(MANY * len(rows), 5):
         found.doubt(
             f"has glitches or jumps in {count:,} of its {len(rows):,} rows, too many to be an "
-            "accident. Check the sensors and their wiring, and mark runs with plant.episode."
+            "accident. Check the sensors and their wiring, mark runs with plant.episode, and name "
+            "columns that wrap round in plant.angles."
         )
     return rows.split(jumps).without(wrong)
 
@@ -59,7 +60,7 @@ class _Search:
         size = max(_CHUNK // signals.shape[1], 256)
         for row in range(lags, len(signals), size):
             errors = self.model.errors(signals[row - lags : row + size], lags)
-            largest[row : row + size] = np.abs(errors.T, order="C").max(0)
+            largest[row : row + size] = np.abs(errors).max(1)
         largest[self.age == 0] = 0
         for age in range(1, lags):  # the first rows of a stretch have fewer lags
             young = np.flatnonzero(self.age == age)
@@ -90,14 +91,16 @@ class _Search:
         return self.signals[begin : min(row + ahead + 1, self.end)].copy(), row - begin
 
     def _local_limit(self, row: int) -> float:
-        """Higher where all errors are larger."""
-        nearby = np.quantile(self.largest[max(row - 30, 0) : row + 31], 0.4)
-        return self.limit * max(nearby / max(1.5 * self.typical, 1), 1)
+        """Higher where all errors are larger, before the row or after it."""
+        sides = self.largest[max(row - 40, 0) : row + 1], self.largest[row : row + 41]
+        level = max(np.sort(side)[len(side) * 2 // 5] if len(side) > 10 else 0 for side in sides)
+        return self.limit * max(level / max(self.typical, 0.7), 1)
 
     def _spikes(self, column: int) -> Array:
         """Rows where an input stands out from both neighbours, if that may be a fault."""
         u, lags = self.signals[:, column], self.model.lags
-        rise = np.diff(u, prepend=np.nan, append=np.nan)
+        rise = np.empty(len(u) + 1)
+        np.subtract(u[1:], u[:-1], out=rise[1:-1])
         rise[self.ends] = np.nan
         large = ~(np.abs(rise) <= 1.2 * self.model.step[column])
         rows = np.flatnonzero(large[:-1] & large[1:])
@@ -108,10 +111,10 @@ class _Search:
 
     def _is_absurd(self, value: Array, column: int) -> Array:
         spread = self.model.spread[column]
-        return (np.abs(value - self.model.centre[column]) > 10 * spread) & (spread > 0)
+        return (np.abs(value - self.model.centre[column]) > 4 * spread) & (spread > 0)
 
     def _judge_input(self, row: int, column: int) -> None:
-        """A spike is wrong if the plant did not answer it."""
+        """A spike is wrong if the plant did not answer it; an absurd one, unless it did."""
         window, at = self._window(row, self.model.lags)
         beside = window[[i for i in (at - 1, at + 1) if 0 <= i < len(window)], column]
         value, beside = window[at, column], beside[np.isfinite(beside)]
@@ -124,7 +127,10 @@ class _Search:
             gain = (logged**2).sum() - (self.model.errors_from(window, at + 1) ** 2).sum()
             if gain > 0:
                 needed = max(needed, ((logged**2).sum() - logged.size) / 2)
-        if gain > needed or (gain > -needed and self._is_absurd(value, column)):
+        nearby = self.signals[max(row - 40, 0) : row + 41, column]
+        low, high = np.nanquantile(nearby, [0.05, 0.95])
+        absurd = self._is_absurd(value, column) and abs(value - beside.mean()) > 2 * (high - low)
+        if gain > needed or (gain > -needed and absurd):
             self._leave_out(range(row, row + 1), column)
 
     def _judge_measurements(self, row: int) -> None:
@@ -132,6 +138,8 @@ class _Search:
         errors, limit = self.model.errors_from(window, at), self._local_limit(row)
         deviation, growth = self.model.deviation(window[:at])
         miss = errors[0] * deviation
+        if row - 1 > self.start:  # a wrong cell has ordinary rows before it, unless it is the first
+            growth **= 2
         # A miss within an ordinary step does no harm, however precise the log is.
         out = (np.abs(errors[0]) > limit * growth) & (np.abs(miss) > self.model.step[: self.p])
         if not out.any():
@@ -141,37 +149,40 @@ class _Search:
             window[at, : self.p] -= miss * out
             mended = self.model.errors_from(window, at + 1)
             calm = np.abs(mended).max() < max(limit, 0.3 * np.abs(errors).max())
-            if calm and (mended**2).sum() < (errors[1:] ** 2).sum():
+            if calm and (mended**2).sum() < (errors[1:] ** 2).sum() + 9:
                 return self._leave_out(range(row, row + 1), column)
         return self._judge_leap(row, miss * out, column)
 
     def _judge_leap(self, row: int, miss: Array, column: int) -> None:
         """A leap that is taken back is a burst of glitches. One that stays may be a join."""
-        begin = max(self.start, row - 4)
-        y = self.signals[begin : min(row + LONGEST_BURST + 1, self.end), : self.p]
-        steps, at = np.diff(y, axis=0), row - begin - 1
-        ordinary = self.model.step[: self.p]
-        if abs(steps[at, column]) > 3 * ordinary[column]:
-            left = np.abs(y[at + 2 :, column] - y[at, column])
-            back = steps[at + 1 :, column] / steps[at, column] < -0.6
-            back &= left < 0.5 * np.abs(steps[at + 1 :, column])
-            smooth = ordinary[column] < self.model.spread[column] / 4
-            back &= smooth | (self.largest[row + 1 : row + 1 + len(back)] > self.limit)
-            if back.any():
-                return self._leave_out(range(row, row + 1 + int(back.argmax())), column)
+        y, ordinary = self.signals[:, : self.p], self.model.step[: self.p]
+        leap = y[row] - y[row - 1]
+        if abs(leap[column]) > 3 * ordinary[column] and (length := self._burst(row, column)):
+            return self._leave_out(range(row, row + length), column)
 
-        beside = np.abs(np.delete(steps[: at + 4], at, axis=0))
-        beside = np.median(beside, axis=0) if len(beside) else ordinary
-        leaps = np.minimum(np.abs(miss), np.abs(steps[at])) / (
-            np.maximum(ordinary, beside) + 1e-300
-        )
+        for side in (y[max(self.start, row - 4) : row], y[row : min(row + 4, self.end)]):
+            if len(side) > 1:
+                ordinary = np.maximum(ordinary, np.median(np.abs(np.diff(side, axis=0)), axis=0))
+        sizes = np.minimum(np.abs(miss), np.abs(leap)) / np.where(ordinary > 0, ordinary, np.inf)
         # A kick changes speeds. It does not move what is smoothest, or nearly everything.
-        smoothest = np.argmin(np.where(ordinary > 0, ordinary / self.model.scale[: self.p], np.inf))
-        if leaps.max() > 3 and row - 1 == self.start:
+        roughness = (self.model.step / self.model.scale)[: self.p]
+        smoothest = np.argmin(np.where(roughness > 0, roughness, np.inf))
+        sudden = row - 1 == self.start or self.largest[row - 1] < self.largest[row] / 10
+        if sizes.max() > 3 and row - 1 == self.start:
             self._leave_out(range(row - 1, row), column)
-        elif leaps.max() > 3 and row + 1 == self.end:
+        elif sizes.max() > 3 and row + 1 == self.end:
             self._leave_out(range(row, row + 1), column)
-        elif leaps[smoothest] > 4 or np.sum(leaps > 2) > max(self.p / 2, 1):
+        elif sudden and (sizes[smoothest] > 1.5 or np.sum(sizes > 2) > self.p / 2):
             self.jumps.append(row)
             self.start = row
         return None
+
+    def _burst(self, row: int, column: int) -> int:
+        """For how many rows a measurement stays away before it leaps back, or 0."""
+        away = self.signals[row : min(row + LONGEST_BURST + 1, self.end), column]
+        away = np.abs(away - self.signals[row - 1, column])
+        length = int(np.argmax(away < away[0] / 2))
+        if not length or away[length - 1] - away[length] < 0.6 * away[0]:
+            return 0
+        smooth = self.model.step[column] < self.model.spread[column] / 4
+        return length if self.largest[row + length] > self.limit / (2 if smooth else 1) else 0

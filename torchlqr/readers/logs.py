@@ -136,6 +136,8 @@ class Log:
                 "as evenly spaced; plant.dt gives their step."
             )
             rows = self._align(replace(rows, time=None), angles, None, found)
+        if rows.first.all():
+            return rows
         others = [(i, name) for i, name in enumerate(self.y_names) if i not in angles]
         if sum(seems_to_wrap(rows, i, name, found) for i, name in others):
             return rows  # its leaps are not glitches

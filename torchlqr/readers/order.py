@@ -17,6 +17,8 @@ class NoClockError(Exception):
 def in_order(rows: Rows, scattered: bool, found: Findings) -> Rows:
     """Oldest first, with a stamp on every row that holds anything."""
     assert rows.time is not None
+    if len(rows) > 1 and (rows.time[1:] > rows.time[:-1]).all():
+        return rows
     measured = np.isfinite(rows.y[:, 0])
     stamped = measured & np.isfinite(rows.time)
     if stamped.sum() < max(0.8 * measured.sum(), 2):
@@ -29,11 +31,12 @@ def in_order(rows: Rows, scattered: bool, found: Findings) -> Rows:
     if backward > MOSTLY * (forward + backward):
         found.note("has its newest row first. The rows were turned round.")
         return in_order(rows.take(np.arange(len(rows))[::-1]), scattered, found)
+    shuffled = forward < MOSTLY * (forward + backward)
     if backward and not scattered:
-        rows = _without_lone_stamps(rows, found)
-        if (ordered := _sorted(rows, forward < MOSTLY * (forward + backward), found)) is not None:
+        rows = rows if shuffled else _without_lone_stamps(rows, found)
+        if (ordered := _sorted(rows, shuffled, found)) is not None:
             return ordered
-    if forward < MOSTLY * (forward + backward):
+    if shuffled:
         raise NoClockError("runs now forwards and now backwards")
     return rows
 
@@ -58,7 +61,8 @@ def _sorted(rows: Rows, shuffled: bool, found: Findings) -> Rows | None:
     before, steps = (np.diff(time)[~rows.first[1:]] for time in (rows.time, rows.time[index]))
     step = np.median(thinned(steps))
     even = (steps > step / 2).all() and np.mean(steps < 1.5 * step) > 0.9
-    if not (even and (before < 0).any() and (shuffled or step > 0.75 * np.median(before))):
+    better = np.sum(steps > 1.5 * step) < np.sum(np.abs(before - step) > step / 2)
+    if not (even and better and (shuffled or step > 0.75 * np.median(before))):
         return None
     early = rows.lines[1:][~rows.first[1:]][before < 0]
     found.note(f"has {found.count(early, 'row')} out of order. The rows were sorted by time.")
@@ -68,25 +72,25 @@ def _sorted(rows: Rows, shuffled: bool, found: Findings) -> Rows | None:
 def without_empty(rows: Rows, scattered: bool) -> Rows:
     """Drop rows that hold no signal, where the time shows that no step was lost with them."""
     assert rows.time is not None
-    filled = np.isfinite(rows.signals).any(1) if np.isnan(rows.y[:, 0]).any() else None
-    if filled is not None and filled.sum() > 1:
-        index = np.flatnonzero(filled)
-        steps = np.diff(rows.time[index])
-        step = np.nanmedian(thinned(steps))
-        bridged = np.r_[False, np.abs(steps - step) < step / 2, False]
-        rows = rows.take(filled | (scattered is False) & ~bridged[np.cumsum(filled)])
-    return rows
+    if not np.isnan(rows.y[:, 0]).any():
+        return rows
+    filled = np.any(np.isfinite(rows.signals), axis=1)
+    steps = np.diff(rows.time[filled])
+    step = np.nanmedian(thinned(steps))
+    lost = np.r_[False, ~(np.abs(steps - step) < step / 2), False][np.cumsum(filled)]
+    return rows.take(filled if scattered else filled | lost)
 
 
 def with_restarts(rows: Rows, found: Findings) -> Rows:
-    """Split where the time of a signal goes back. A missing stamp lies between its neighbours."""
+    """Split where time goes back by more than jitter. A lost stamp lies between its neighbours."""
     assert rows.time is not None
     time, known = rows.time, np.isfinite(rows.time)
     if not known.all():
         time = np.interp(np.arange(len(rows)), np.flatnonzero(known), time[known])
-    back = np.r_[False, np.diff(time) < 0] & ~rows.first
+    back = np.r_[False, time[1:] < time[:-1]] & ~rows.first
     if back.any():
-        back &= _behind_own_signal(rows, time)
+        steps = np.diff(time, prepend=np.nan)
+        back &= (steps < -1.5 * np.nanmedian(thinned(steps))) & _behind_own_signal(rows, time)
     if back.any():
         found.note(
             f"has {found.count(rows.lines[back], 'restart')} of its time. It is split there."

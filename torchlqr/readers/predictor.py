@@ -1,5 +1,7 @@
 """A rough autoregression of a log's measurements that glitches do not mislead."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchlqr.linalg import Array
@@ -26,6 +28,13 @@ def most_lags(rows: Rows, age: Array) -> int:
     return 0
 
 
+class _Fit(NamedTuple):
+    gains: Array  # (lags, signals, p)
+    offset: Array
+    deviation: Array  # of the errors
+    inverse: Array  # of the Gram matrix of the scaled terms
+
+
 class Predictor:
     """Predicts y from the rows before it. There is a fit for each number of lags up to `lags`."""
 
@@ -33,33 +42,29 @@ class Predictor:
         self.p, self.width = rows.p, rows.signals.shape[1]
         targets = thinned(np.flatnonzero(age >= lags), max(5000, _ROWS_PER_TERM * self.width))
         windows = rows.signals[targets[:, None] - np.arange(lags + 1)]  # newest row first
-        windows[:, 0, self.p :] = windows[:, 1, self.p :]  # unused, and perhaps missing
         low, self.centre, high = np.quantile(windows[:, 1], [0.05, 0.5, 0.95], axis=0)
         self.spread = high - low
         spreads = [self.spread, np.ptp(windows[:, 1], axis=0), np.ones(self.width)]
         self.scale = np.select([each > 0 for each in spreads], spreads)
         windows = (windows - self.centre) / self.scale
 
-        steps = np.diff(windows, axis=1)
-        sizes = np.abs(np.hstack([steps[:, 0, : self.p], steps[:, min(1, lags - 1), self.p :]]))
-        if lags == 1:
-            sizes[:, self.p :] = np.abs(np.diff(windows[:, 1, self.p :], axis=0, prepend=0))
+        sizes = np.abs(rows.signals[targets] - rows.signals[targets - 1]) / self.scale
+        sizes = np.nan_to_num(sizes)
         self.step = np.quantile(sizes, 0.9, axis=0) * self.scale  # a large but ordinary one
         # A sensor's resolution is its least step, and no error below that means anything.
         least = np.where(sizes > 0, sizes, np.inf).min(0)[: self.p]
         self.floor = np.clip(np.where(np.isfinite(least), least / 2, 1.0), 1e-6, None)
-        self._fit(windows, steps, lags)
+        self._fit(windows, lags)
 
-    def _fit(self, windows: Array, steps: Array, lags: int) -> None:
-        """Least squares, without the windows that hold a leap or that end in a large error."""
+    def _fit(self, windows: Array, lags: int) -> None:
+        """Least squares without leaps, wild inputs or large errors. Far rows weigh less."""
         y, terms = windows[:, 0, : self.p], self._terms(windows[:, 1:])
         leap = 5 * np.maximum(self.step[: self.p] / self.scale[: self.p], 2 * self.floor)
-        calm = (np.abs(steps[..., : self.p]) <= leap).all((1, 2))
-        sizes = np.abs(terms).max(1)
+        calm = (np.abs(np.diff(windows[..., : self.p], axis=1)) <= leap).all((1, 2))
         calm &= np.abs(windows[:, 1:, self.p :]).max((1, 2)) < 3
         if calm.sum() < max(len(calm) / 5, 3 * terms.shape[1]):
             calm[:] = True
-        weights, kept = 1 / np.maximum(sizes / 2, 1), calm
+        weights, kept = 1 / np.maximum(np.abs(terms).max(1) / 2, 1), calm
         for _ in range(3):
             both = np.hstack([terms, y])[kept] * weights[kept, None]
             gram = both.T @ both
@@ -68,16 +73,20 @@ class Predictor:
             kept = calm & (errors <= 4 * usual).all(1)
             kept = kept if kept.sum() > 2 * terms.shape[1] else calm
 
-        self.fits, scores, count = {}, [], kept.sum()
+        self.fits, scores, largest, count = {}, [], [], kept.sum()
+        centre, scale = self.centre[: self.p], self.scale[: self.p]
         for order in range(1, lags + 1):
             gain, inverse = self._solve(gram, order)
             errors = (y - terms[:, : len(gain)] @ gain) * weights[:, None]
-            variance = (errors[kept] ** 2).sum(0) / (count - len(gain))
+            variance = (errors[kept] ** 2).sum(0) / max(count - len(gain), 1)
             sigma = np.maximum(np.sqrt(variance), self.floor)
-            self.fits[order] = gain, inverse, sigma, np.abs(errors[calm] / sigma).max(1)
-            scores.append(2 * count * np.log(sigma).sum() + 2 * gain.size)  # Akaike's
+            gains = gain[1:].reshape(order, self.width, self.p) * scale / self.scale[:, None]
+            offset = centre + gain[0] * scale - self.centre @ gains.sum(0)
+            self.fits[order] = _Fit(gains, offset, sigma * scale, inverse)
+            largest.append(np.abs(errors[calm] / sigma).max(1))
+            scores.append(count * np.log(sigma).sum() + gain.size)  # Akaike's
         self.lags = int(np.argmin(scores)) + 1
-        self.usual_errors = self.fits[self.lags][3]  # each row's largest, in deviations
+        self.usual_errors = largest[self.lags - 1]  # each row's largest, in deviations
 
     def _solve(self, gram: Array, lags: int) -> tuple[Array, Array]:
         size = 1 + lags * self.width
@@ -89,12 +98,11 @@ class Predictor:
 
     def errors(self, signals: Array, lags: int) -> Array:
         """The errors, in deviations, of all rows of `signals` but the first `lags`."""
-        gain, _, sigma, _ = self.fits[lags]
-        scaled = (signals - self.centre) / self.scale
-        errors = scaled[lags:, : self.p] - gain[0]
-        for lag, part in enumerate(gain[1:].reshape(lags, self.width, self.p), 1):
-            errors -= scaled[lags - lag : len(scaled) - lag] @ part
-        return errors / sigma
+        fit = self.fits[lags]
+        errors = np.subtract(signals[lags:, : self.p].T, fit.offset[:, None], order="C")
+        for lag, gain in enumerate(fit.gains, 1):
+            errors -= gain.T @ signals[lags - lag : len(signals) - lag].T
+        return errors.T / fit.deviation
 
     def errors_from(self, signals: Array, row: int) -> Array:
         """The errors from `row` on, where `signals` begins a stretch or has all the lags."""
@@ -106,6 +114,6 @@ class Predictor:
 
     def deviation(self, past: Array) -> tuple[Array, float]:
         """Of the prediction from these rows; and its growth where the fit saw nothing like them."""
-        _, inverse, sigma, _ = self.fits[len(past)]
+        fit = self.fits[len(past)]
         terms = self._terms((past[None, ::-1] - self.centre) / self.scale)[0]
-        return sigma * self.scale[: self.p], float(np.sqrt(1 + abs(terms @ inverse @ terms)))
+        return fit.deviation, float(np.sqrt(1 + abs(terms @ fit.inverse @ terms)))

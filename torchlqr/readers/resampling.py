@@ -13,7 +13,7 @@ def resampled(rows: Rows, step: float) -> Rows:
     assert rows.time is not None
     pieces = []
     for stretch in rows.stretches():
-        time = rows.time[stretch] - rows.time[stretch.start]
+        time = np.maximum.accumulate(rows.time[stretch] - rows.time[stretch.start])
         grid = step * np.arange(int(time[-1] / step + 1e-6) + 1)
         columns = [np.interp(grid, time, y) for y in rows.y[stretch].T]
         columns += [_held(grid, time, u) for u in _inputs_and_cost(rows, stretch)]
@@ -89,11 +89,8 @@ def _at(grid: Array, time: Array, values: Array, is_input: bool) -> Array:
     steady = np.mean(np.abs(steps[:-1] - step) < step / 2) > 0.8 if len(time) > 10 else False
     at = np.searchsorted(time, grid, "right") - 1
     if is_input:  # one that is written only when it changes has no step to miss
-        return np.where(
-            steady & (grid - time[at] > 0.99 * step) & (steps[at] > 1.5 * step),
-            np.nan,
-            _held(grid, time, values),
-        )
+        lost = steady & (grid - time[at] > 0.99 * step) & (steps[at] > 1.5 * step)
+        return np.where(lost, np.nan, _held(grid, time, values))
     lost = (grid != time[at]) & (steps[at] > (1.5 if steady else 4.5) * step)
     return np.where(lost, np.nan, np.interp(grid, time, values, np.nan, np.nan))
 

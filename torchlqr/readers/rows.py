@@ -76,7 +76,9 @@ class Findings:
 
 
 def thinned(values: Array, most: int = 20_000) -> Array:
-    """A fixed random share of the rows, in order: enough for a median or a small fit."""
+    """A share of the rows from all over, in order: enough for a median or a small fit."""
     if len(values) <= most:
         return values
-    return values[np.sort(np.random.default_rng(0).choice(len(values), most, replace=False))]
+    stride = len(values) / most  # one row from each so many, so that no period is met in step
+    offsets = np.arange(most) * (5**0.5 - 1) / 2 % 1 * (stride - 1)
+    return values[(np.arange(most) * stride + offsets).astype(int)]

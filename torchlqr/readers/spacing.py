@@ -9,7 +9,7 @@ from torchlqr.readers.rows import Findings, Rows, thinned
 
 JITTER = 0.2  # of a step
 LONGEST_BRIDGE = 4.5  # steps; resampling spans no longer gap
-MANY_GAPS = {True: 1 / 3, False: 0.04}  # of the steps, for states and for mere outputs
+FEW_GAPS = 0.04  # of the steps; a fit to outputs can use no short stretch, so more are bridged
 
 
 def evenly_spaced(rows: Rows, is_state: bool, found: Findings) -> tuple[Rows, float]:
@@ -23,24 +23,40 @@ def evenly_spaced(rows: Rows, is_state: bool, found: Findings) -> tuple[Rows, fl
     if not (np.abs(steps - step) > JITTER * step).any():
         return rows, float(np.nanmean(steps))
 
-    if np.mean(np.abs(usual - step) < JITTER * step) < 0.8:
-        if _keeps_a_beat(steps):
-            return _on_the_beat(rows, steps, found)
-        step = float(np.quantile(usual, 0.2))
-        multiples = usual / max(step, 1e-300)
-        if np.mean(np.abs(multiples - np.maximum(multiples.round(), 1)) < JITTER) < 0.9:
-            return _from_uneven(rows, steps, float(np.median(usual)), found)
+    steady = np.mean(np.abs(usual - step) < JITTER * step)
+    real = _are_real(rows, steps) if steady < 1 - FEW_GAPS else None
+    if (real is False or (real is None and steady < 0.8)) and _keeps_a_beat(steps):
+        return _on_the_beat(rows, steps, found)
+    if real is False:
+        found.note(
+            "has uneven time stamps, but its signals move as in even steps. Its rows are taken as "
+            "evenly spaced."
+        )
+        gaps = steps > LONGEST_BRIDGE * np.nanmean(steps)
+        return _split(rows, gaps, found), float(np.nanmean(steps[~gaps]))
+    if steady < 0.8:
+        least = float(np.quantile(usual[usual > 0], 0.2))
+        if np.mean(np.abs(usual / least - np.maximum(np.round(usual / least), 1)) < JITTER) < 0.9:
+            return _from_uneven(rows, steps, float(np.median(usual[usual > 0])), found)
+        step = least  # every step is a multiple of it, so rows were lost
 
     gaps = _gaps(steps, step)
     step = _mean_step(rows.split(gaps), step)
-    if gaps.sum() > max(MANY_GAPS[is_state] * len(rows), 5):
-        _check_that_steps_matter(rows, steps)
+    short = gaps & (steps < LONGEST_BRIDGE * step)
+    few = max(FEW_GAPS * len(rows), 20)
+    counted = found.count(rows.lines[gaps], "gap")
+    if not is_state and short.sum() > few:
+        if np.any(rows.u[short] != rows.u[np.roll(short, -1)], axis=1).sum() > few / 2:
+            found.doubt(
+                f"has {counted} in its time, too many to split it at, and what the inputs did in "
+                "them is not known. Record again without losing rows."
+            )
+        return _from_uneven(rows, steps, step, found)
+    if gaps.sum() > max(few, 0.55 * len(rows) if real else 0):
         found.doubt(
-            f"has {found.count(rows.lines[gaps], 'gap')} in its time, too many to be an accident. "
-            "Record again without losing rows. If only the stamps are uneven, set plant.time=false."
+            f"has {counted} in its time, too many to be an accident. Record again at a steady "
+            "rate; or, if only the stamps are uneven, set plant.time=false and give plant.dt."
         )
-        if not is_state:  # a fit to outputs can use no short stretch
-            return _from_uneven(rows, steps, step, found)
     return _split(rows, gaps, found), step
 
 
@@ -71,19 +87,20 @@ def _keeps_a_beat(steps: Array) -> bool:
         return False
     sums = steps[: len(steps) // 16 * 16].reshape(-1, 16).sum(1)
     step = np.median(sums) / 16
-    return bool(np.quantile(abs(sums - 16 * step), 0.7) < 2 * np.quantile(abs(steps - step), 0.8))
+    return bool(np.quantile(abs(sums - 16 * step), 0.85) < 2 * np.quantile(abs(steps - step), 0.9))
 
 
 def _rough_step(steps: Array) -> float:
     """The median of the means of long pieces, each with several ticks of the clock."""
     pieces = np.array_split(steps, np.clip(np.count_nonzero(steps) // 8, 1, 64))
-    return float(np.median([piece.mean() for piece in pieces]))
+    return float(np.median([piece.mean() for piece in pieces]) or np.abs(steps).mean())
 
 
 def _on_the_beat(rows: Rows, steps: Array, found: Findings) -> tuple[Rows, float]:
     step = _rough_step(steps[np.isfinite(steps)])
+    slack = 1.0 if np.mean(steps < step / 10) > 0.05 else 0.6  # bunched stamps say less
     for _ in range(3):
-        gaps = _gaps(steps, step, slack=1.0) & (steps > step)
+        gaps = _gaps(steps, step, slack) & (steps > step)
         step = _mean_step(rows.split(gaps), step)
     found.note("has coarse or unsteady time stamps. Its rows are taken as evenly spaced.")
     return _split(rows, gaps, found), step
@@ -117,7 +134,6 @@ def _split(rows: Rows, gaps: Array, found: Findings) -> Rows:
 
 
 def _from_uneven(rows: Rows, steps: Array, step: float, found: Findings) -> tuple[Rows, float]:
-    _check_that_steps_matter(rows, steps)
     gaps = steps > LONGEST_BRIDGE * step
     low, high = np.nanquantile(steps[~gaps] / step, [0.05, 0.95])
     found.note(
@@ -132,17 +148,26 @@ def _from_uneven(rows: Rows, steps: Array, step: float, found: Findings) -> tupl
     return resampled(_split(rows, gaps, found), step), step
 
 
-def _check_that_steps_matter(rows: Rows, steps: Array) -> None:
-    """A plant moves further in a longer step. A simulation stamped by the wall clock does not."""
-    short = steps < LONGEST_BRIDGE * np.nanmedian(steps)
-    t = thinned(np.flatnonzero(short[1:] & short[:-1]) + 1, 5000)
-    before = np.hstack([rows.signals[t - 1], rows.signals[t - 2]])
-    if len(t) < 10 * before.shape[1]:
-        return
-    before, moves = before - before.mean(0), rows.y[t] - rows.y[t - 1]
-    before, moves = before / (before.std(0) + 1e-300), moves - moves.mean(0)
-    expected = before @ np.linalg.lstsq(before, moves)[0]
-    unexplained = ((moves - expected) ** 2).sum(0)
-    # If the steps were real, they alone would leave this much unexplained.
-    if (unexplained < 0.25 * np.var(steps[t]) / np.mean(steps[t] ** 2) * (moves**2).sum(0)).any():
-        raise NoClockError("is uneven, while the signals move as in even steps")
+def _are_real(rows: Rows, steps: Array) -> bool | None:
+    """Whether the plant moves otherwise in the odd steps, or None if the log cannot tell.
+
+    It does not where the stamps are those of a receiver, or of a simulation's wall clock.
+    """
+    t = thinned(np.flatnonzero(~rows.first[1:] & ~rows.first[:-1]) + 1, 5000)
+    if len(t) < 30 * rows.signals.shape[1]:
+        return None
+    oddity = np.abs(steps[t] - np.quantile(steps[t], 0.5, method="lower"))
+    plain = oddity <= np.quantile(oddity, 1 / 3)
+    odd = ~plain & (oddity > JITTER * _rough_step(steps[t]))
+    if odd.sum() < 20:
+        return None
+    terms = np.hstack([rows.signals[t - 1], rows.signals[t - 2]])
+    terms = np.column_stack([np.ones(len(t)), (terms - terms.mean(0)) / (terms.std(0) + 1e-300)])
+    moves = rows.y[t] - rows.y[t - 1]
+    errors = moves - terms @ np.linalg.lstsq(terms[plain], moves[plain])[0]
+    usual, there, size = (
+        np.median(abs(each), axis=0) for each in (errors[plain], errors[odd], moves)
+    )
+    if (there > 2 * usual + 0.01 * size).any():
+        return True
+    return False if (there < 0.05 * size).any() else None

@@ -15,7 +15,7 @@ from torchlqr.readers.layouts import TITLE_ROWS, find_layout
 from torchlqr.readers.rows import Rows
 from torchlqr.readers.text import plain
 
-_BLOCK = 1000  # lines; a blemish sends its block the slow way
+_BLOCK = 2000  # lines; a blemish sends its block the slow way
 _CELL_LINES = 50  # a quote that is not closed within so many lines is a stray one
 _ARRIVAL = re.compile(r"^\d\d:\d\d:\d\d\.\d{3} -> ")  # from Arduino's monitor, and not the board
 
@@ -46,10 +46,10 @@ class Table:
         while block := self._block():
             lines = np.arange(done + 1, done + 1 + len(block))
             piece, lines = self._clean(block, lines, cells) or self._any(block, done, cells)
-            values += piece.tobytes()
-            numbers += lines.astype(np.int64).tobytes()
+            values += piece.data
+            numbers += lines.data
             done += len(block)
-        lines = np.frombuffer(numbers, np.int64)
+        lines = np.frombuffer(numbers, int)
         width = len(cells.choice.signals + cells.choice.extras)
         rows = cells.rows(np.frombuffer(values).reshape(-1, width), lines)
         if self.messages:
@@ -59,7 +59,7 @@ class Table:
 
     def _block(self) -> list[str]:
         block = list(itertools.islice(self.lines, _BLOCK))
-        if sum(line.count('"') for line in block[-_CELL_LINES:]) % 2:  # a cell may go on
+        if "".join(block[-_CELL_LINES:]).count('"') % 2:  # a cell may go on
             for line in itertools.islice(self.lines, _CELL_LINES):
                 block.append(line)
                 if line.count('"') % 2:
