@@ -1,9 +1,10 @@
-"""Figures (PNG and PDF) and a table (Markdown and CSV) from runs or sweeps."""
+"""Figures and a table from runs or sweeps, and report.html for each DIR that is one run."""
 
 import argparse
+import contextlib
 from pathlib import Path
 
-from torchlqr.errors import command
+from torchlqr.errors import InputError, command
 
 
 def main() -> None:
@@ -14,9 +15,15 @@ def main() -> None:
     output = arguments.output or arguments.folders[0] / "report"
     with command():
         from torchlqr.plotting.overview import write_report
+        from torchlqr.plotting.page import write_page
+        from torchlqr.runs.formats import SUMMARY
 
         print(write_report(arguments.folders, output))
         print(f"Figures and tables are in {output}")
+        for run in (folder for folder in arguments.folders if (folder / SUMMARY).exists()):
+            with contextlib.suppress(InputError):  # the table says why a run has no result
+                page = write_page(run, arguments.output if len(arguments.folders) == 1 else None)
+                print(f"The controller's page is {page}")
 
 
 if __name__ == "__main__":

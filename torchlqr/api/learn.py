@@ -15,7 +15,7 @@ from torchlqr.runs import checkpoint
 from torchlqr.runs.formats import CHECKPOINT, remarks, strict
 from torchlqr.settings import build
 from torchlqr.training.config import RunConfig, defaults
-from torchlqr.training.loop import train
+from torchlqr.api.runs import carry_out
 from torchlqr.training.session import Session
 from torchlqr.training.sources import OBJECT_KEYS, from_object
 
@@ -70,7 +70,7 @@ def learn(
             chosen = {key: value for key, value in chosen.items() if key in began}
     values |= {"algo": chosen | dict(settings or {})}
     session = Session(problem, build(RunConfig, values), method)
-    summary, curves = train(session, path, resume=resume, progress=progress)
+    summary, curves = carry_out(session, path, resume=resume, progress=progress)
     for remark in remarks(summary):
         log.warning(remark)
     columns, learner = {"samples": curves.samples} | curves.by_name(), session.learner

@@ -103,7 +103,7 @@ def _judge(own: Trial, history: History, draws: list[Model], tried: Any) -> tupl
             )
     return "trusted", (
         f"The controller is stable on all {len(draws) + 5} models drawn from those "
-        f"the log allows, and typically within {percent(float(np.median(chance)))} of the best there."
+        f"the log allows, and typically within {percent(float(np.median(chance)))} of the best."
     )
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torchlqr.checks.evidence import in_words
 from torchlqr.checks.margins import describe
 from torchlqr.runs.formats import remarks
 
@@ -30,7 +31,8 @@ def closing_report(summary: dict[str, Any]) -> str:
     if best:
         lines += ["", *_controller(best, summary)]
         if best["evidence"]:
-            lines += ["", *_evidence(best["evidence"])]
+            heading, costs = in_words(best["evidence"])
+            lines += ["", heading, *(f"  {label}: {text}" for label, text in costs.items())]
     for remark in remarks(summary):
         lines += ["", remark]
     verdict = summary["verdict"]
@@ -81,21 +83,6 @@ def _seed_table(seeds: list[dict[str, Any]]) -> list[str]:
         means = [None if None in column else sum(column) / len(column) for column in columns]
         rows.append(["mean", f"{len(good)} ok", "", *map(_number, means)])
     return aligned(rows)
-
-
-def _evidence(evidence: dict[str, Any]) -> list[str]:
-    lines = [f"Average cost a step, {evidence['kind']}: {evidence['method']}"]
-    for name in ("start", "learned"):
-        result = evidence[name]
-        text = "unstable" if result["unstable"] else _number(result["cost"])
-        if not result["unstable"] and result["low"] is not None:
-            text += f" (95% interval {_number(result['low'])} to {_number(result['high'])})"
-        elif not result["unstable"]:
-            text += " (too uncertain for an interval: record more)"
-        if result["terminations"] is not None:
-            text += f", {result['terminations']} of {result['episodes']} episodes terminated"
-        lines.append(f"  {result['label']}: {text}")
-    return lines
 
 
 def _matrix(rows: list[list[float]]) -> list[str]:

@@ -16,7 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torchlqr.cli import sweeps
 from torchlqr.cli.console import closing_report
 from torchlqr.errors import InputError, command, explain, show_notes
-from torchlqr.runs.formats import remarks
+from torchlqr.runs.formats import PAGE, remarks
 from torchlqr.settings import build
 from torchlqr.training.config import OPERATIONAL, RunConfig, conflict, flatten
 
@@ -70,18 +70,18 @@ def run(values: dict[str, Any], folder: Path, *, resume: bool, progress: bool) -
     if config.plant.get("kind") == "data" and config.plant.get("path"):  # resume reads it again
         config.plant["path"] = str(Path(str(config.plant["path"])).expanduser().absolute())
 
-    from torchlqr.training.loop import train
+    from torchlqr.api.runs import carry_out
     from torchlqr.training.session import Session
     from torchlqr.training.sources import from_config
 
     session = Session(from_config(config.plant), config)
-    return train(session, folder, resume=resume, progress=progress)[0]
+    return carry_out(session, folder, resume=resume, progress=progress)[0]
 
 
 def resume(folder: Path, overrides: Sequence[str], *, progress: bool) -> dict[str, Any]:
     """Go on with the run in `folder`. The `overrides` may repeat its settings, not change them."""
     from torchlqr.runs import checkpoint
-    from torchlqr.training.loop import train
+    from torchlqr.api.runs import carry_out
     from torchlqr.training.session import Session
     from torchlqr.training.sources import from_checkpoint
 
@@ -100,7 +100,7 @@ def resume(folder: Path, overrides: Sequence[str], *, progress: bool) -> dict[st
             raise conflict(folder, key, wanted, found[key])
     session = Session(from_checkpoint(stored, folder), build(RunConfig, values))
     log.info(f"Resuming {folder}.")
-    return train(session, folder, resume=True, progress=progress)[0]
+    return carry_out(session, folder, resume=True, progress=progress)[0]
 
 
 def overridden(overrides: Sequence[str]) -> dict[str, Any]:
@@ -114,7 +114,10 @@ def finish(summary: dict[str, Any], folder: Path | None = None) -> None:
     print(closing_report(summary))
     if folder:
         here = Path.cwd()
-        print(f"\nSaved in {folder.relative_to(here) if folder.is_relative_to(here) else folder}")
+        page = f". Open its {PAGE} to see the controller." * (folder / PAGE).exists()
+        print(
+            f"\nSaved in {folder.relative_to(here) if folder.is_relative_to(here) else folder}{page}"
+        )
     if summary["best_seed"] is None:
         sys.exit("Error: every seed diverged.")
     if summary["verdict"]["level"] == "rejected":

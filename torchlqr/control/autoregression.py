@@ -13,7 +13,9 @@ import scipy.linalg
 from torchlqr.control.model import Model
 from torchlqr.linalg import Array
 
-DITHER = 1e-6  # times a signal's change in a step: keeps the regression of exact data determined
+# Exact data leave a regression open, and rounding then decides it. So a trace of noise is added: to
+# an input as a share of its change in a step, and to a measurement as a share of its surprise.
+INPUT_DITHER, OUTPUT_DITHER = 3e-4, 3e-3
 MOST_REGRESSORS = 160
 PIECE = 5000  # rows that are worked on at once
 
@@ -36,9 +38,19 @@ class Signals:
         mean, scale = np.nanmean(z, axis=0), np.nanstd(z, axis=0)
         scale = np.where(scale > 0, scale, 1.0)
         z = np.nan_to_num((z - mean) / scale, copy=False)
-        steps = np.diff(z, axis=0).std(0).clip(min=1e-3)
-        z += DITHER * steps * np.random.default_rng(0).standard_normal(z.shape)
-        return cls(z, rows - np.maximum.accumulate(rows * first), y.shape[1], mean, scale)
+        signals = cls(z, rows - np.maximum.accumulate(rows * first), y.shape[1], mean, scale)
+        (y, u), noise = np.hsplit(z, [signals.p]), np.random.default_rng(0).standard_normal
+        u += INPUT_DITHER * np.diff(u, axis=0).std(0).clip(min=1e-2) * noise(u.shape)
+        y += OUTPUT_DITHER * signals.thinned(PIECE).surprise().clip(min=1e-9) * noise(y.shape)
+        return signals
+
+    def surprise(self) -> Array:
+        """The deviation of what the last few rows do not tell of each measurement."""
+        lags = min(self.most_lags(), 3)
+        rows = np.flatnonzero(self.age >= lags)
+        past, now = np.hsplit(self.factor(rows, lags), [-self.z.shape[1]])
+        y = now[:, : self.p]
+        return np.linalg.norm(y - past @ np.linalg.lstsq(past, y)[0], axis=0) / len(rows) ** 0.5
 
     @property
     def m(self) -> int:
@@ -120,8 +132,9 @@ def best_lags(R: Array, signals: Signals, rows: int, penalty: float) -> int:
     """From the factor of a table. Each coefficient must gain `penalty` in twice the likelihood."""
     p, width = signals.p, signals.z.shape[1]
     targets, scores = R[:, len(R) - width :][:, :p], []
+    floor = 10 * OUTPUT_DITHER * np.diag(np.linalg.norm(targets[-width:], axis=0))  # hides it
     for k in range(1 + width, len(R), width):
-        fit = log_det(targets[k:]) - p * np.log(max(1 - k / rows, 1e-3))
+        fit = log_det(np.vstack([targets[k:], floor])) - p * np.log(max(1 - k / rows, 1e-3))
         scores.append(rows * fit + (penalty - 1) * k * p)
     return int(np.argmin(scores)) + 1
 
