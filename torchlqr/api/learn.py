@@ -8,6 +8,7 @@ from typing import Any
 
 from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.api.result import Result
+from torchlqr.api.runs import carry_out
 from torchlqr.control.goal import GOAL_KEYS
 from torchlqr.envs.recorded import Dataset
 from torchlqr.errors import InputError
@@ -15,7 +16,6 @@ from torchlqr.runs import checkpoint
 from torchlqr.runs.formats import CHECKPOINT, remarks, strict
 from torchlqr.settings import build
 from torchlqr.training.config import RunConfig, defaults
-from torchlqr.api.runs import carry_out
 from torchlqr.training.session import Session
 from torchlqr.training.sources import OBJECT_KEYS, from_object
 

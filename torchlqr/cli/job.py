@@ -80,8 +80,8 @@ def run(values: dict[str, Any], folder: Path, *, resume: bool, progress: bool) -
 
 def resume(folder: Path, overrides: Sequence[str], *, progress: bool) -> dict[str, Any]:
     """Go on with the run in `folder`. The `overrides` may repeat its settings, not change them."""
-    from torchlqr.runs import checkpoint
     from torchlqr.api.runs import carry_out
+    from torchlqr.runs import checkpoint
     from torchlqr.training.session import Session
     from torchlqr.training.sources import from_checkpoint
 
@@ -115,9 +115,8 @@ def finish(summary: dict[str, Any], folder: Path | None = None) -> None:
     if folder:
         here = Path.cwd()
         page = f". Open its {PAGE} to see the controller." * (folder / PAGE).exists()
-        print(
-            f"\nSaved in {folder.relative_to(here) if folder.is_relative_to(here) else folder}{page}"
-        )
+        shown = folder.relative_to(here) if folder.is_relative_to(here) else folder
+        print(f"\nSaved in {shown}{page}")
     if summary["best_seed"] is None:
         sys.exit("Error: every seed diverged.")
     if summary["verdict"]["level"] == "rejected":
