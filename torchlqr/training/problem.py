@@ -37,6 +37,7 @@ class Problem:
     goal: Goal
     doubts: Sequence[str] = ()  # on the source itself: they keep any controller from being trusted
     mended: Sequence[str] = ()
+    earlier: tuple[int, Plant] | None = None  # for so many samples, the plant is still this one
 
     @classmethod
     def known(
@@ -71,12 +72,18 @@ class Problem:
         """The plant if it is known: for the simulator and the metrics, never for a learner."""
         return self.source if isinstance(self.source, Plant) else None
 
+    def plant_after(self, samples: int) -> Plant | None:
+        """The plant that draws the next sample."""
+        return self.earlier[1] if self.earlier and samples < self.earlier[0] else self.plant
+
     def budget(self, samples: int | None) -> int:
         if isinstance(self.source, Dataset):
             rows = len(self.source.recording.z)
             return min(rows, samples or rows)
         if samples is None:
             raise InputError("samples=null stands for a whole log. Here, give a number of samples.")
+        if self.earlier and self.earlier[0] >= samples:
+            raise InputError("plant.change_at lies beyond the run's end. Raise samples.")
         return samples
 
     def make_env(self, config: RunConfig, device: torch.device, sampler: str) -> Env:
@@ -88,7 +95,7 @@ class Problem:
         """The discrete plant for a checkpoint, which then no longer needs the user's file."""
         if self.plant is None:
             return None
-        arrays = {key: getattr(self.plant, key) for key in _MATRICES}
+        arrays = {key: getattr(self.plant_after(0), key) for key in _MATRICES}
         tensors = {key: torch.tensor(each) for key, each in arrays.items() if each is not None}
         return {"matrices": tensors, "dt": self.goal.dt, "doubts": [*self.doubts]}
 
