@@ -12,6 +12,7 @@ ALGO = "certainty_equivalence"
 def test_given_weights_are_read_and_fitted_ones_lead_to_the_same_gain():
     known = plant()
     options = {"Q": known.Q, "R": known.R, "K0": known.K0, "evaluation_samples": 20}
+    options["nonlinear"] = False
     read = learn(PlantEnv(known), samples=20, **options)  # too few to fit 36 terms
     assert np.isfinite(read.K).all()
     with pytest.raises(ValueError, match="Raise samples"):

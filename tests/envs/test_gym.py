@@ -9,10 +9,11 @@ from tests.helpers import plant, summary_of
 from torchlqr import learn
 from torchlqr.algorithms.double_loop import DoubleLoop
 from torchlqr.control.oracle import Policy
-from torchlqr.envs.gym import GymEnv, Simulator
+from torchlqr.envs.gym import GymEnv
 from torchlqr.envs.plant_env import PlantEnv
 from torchlqr.settings import build
 from torchlqr.training.config import defaults
+from torchlqr.training.sources import from_object
 
 
 class Scalar(gymnasium.Env):
@@ -38,8 +39,9 @@ P = (1.21 + np.sqrt(1.21**2 + 4)) / 2  # solves P = 1 + 1.21 P / (1 + P)
 K = 1.1 * P / (1 + P)
 
 
-def black_box(source):
-    return GymEnv(Simulator.of(source, {}, None), [0], torch.device("cpu"), torch.float64)
+def black_box(source, seeds=(0,), **keys):
+    simulator = from_object(source, {"nonlinear": False} | keys).source
+    return GymEnv(simulator, seeds, torch.device("cpu"), torch.float64)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # it frowns on unbounded spaces

@@ -11,6 +11,7 @@ from torchlqr.api.result import Result
 from torchlqr.api.runs import carry_out
 from torchlqr.control.goal import GOAL_KEYS
 from torchlqr.envs.recorded import Dataset
+from torchlqr.envs.simulator import Simulator
 from torchlqr.errors import InputError
 from torchlqr.runs import checkpoint
 from torchlqr.runs.formats import CHECKPOINT, remarks, strict
@@ -45,6 +46,13 @@ def learn(
         such as sampler, engine, device, dtype and threads.
     """
     given = {key: options.pop(key) for key in OBJECT_KEYS if key in options}
+    path = None if output is None else Path(output)
+    # A run goes on as it began, without the keys that a later release has added.
+    began = (
+        checkpoint.load(path)["config"] if path and resume and (path / CHECKPOINT).exists() else {}
+    )
+    if "nonlinear" in began.get("plant", {}):
+        given.setdefault("nonlinear", began["plant"]["nonlinear"])
     problem = from_object(plant_or_env, given)
     if isinstance(algo, type) and issubclass(algo, Learner):
         method, chosen = algo, {"_target_": f"{algo.__module__}.{algo.__qualname__}"}
@@ -61,13 +69,11 @@ def learn(
     values |= {} if samples is None else {"samples": samples}
     values |= {key: _by_name(key, value) for key, value in options.items()}
     goal = {key: strict(given[key]) for key in GOAL_KEYS if key in given}
+    if isinstance(problem.source, Simulator):
+        goal["nonlinear"] = problem.source.nonlinear
     values |= {"plant": {"name": problem.name, "kind": "python"} | goal}
-    path = None if output is None else Path(output)
-    if path and resume and (path / CHECKPOINT).exists():
-        # A run goes on as it began, without the keys that a later release has added.
-        began = checkpoint.load(path)["config"]["algo"]
-        if began.get("_target_") == chosen["_target_"]:
-            chosen = {key: value for key, value in chosen.items() if key in began}
+    if began and began["algo"].get("_target_") == chosen["_target_"]:
+        chosen = {key: value for key, value in chosen.items() if key in began["algo"]}
     values |= {"algo": chosen | dict(settings or {})}
     session = Session(problem, build(RunConfig, values), method)
     summary, curves = carry_out(session, path, resume=resume, progress=progress)

@@ -1,64 +1,148 @@
-"""The check of controllers on a simulator."""
+"""The verdict on a controller that was tried on a simulator: what happened, and why."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-import torch
 
-from torchlqr.checks.verdict import Check, Finding, cost_record
-from torchlqr.control.controller import Controller
-from torchlqr.envs.gym import TRIAL_EPISODE, GymEnv
-from torchlqr.intervals import mean_and_margin
+from torchlqr.checks.causes import COSTLY, causes, listed
+from torchlqr.checks.trial import Trial
+from torchlqr.checks.verdict import Finding, Verdict, percent
+from torchlqr.control.loop import Loop
+from torchlqr.control.survey import Survey
+from torchlqr.linalg import Array, lyapunov
 
-BATCHES = 20  # steps are correlated, so an interval comes from the means of long stretches
-RUNAWAY = 1e4  # growth of the cost from the second batch to the last
-
-
-def check(
-    env: GymEnv,
-    K0: torch.Tensor,
-    gains: torch.Tensor,
-    controllers: list[Controller],
-    samples: int,
-    start: str,
-) -> list[Check]:
-    """For each seed, the average cost of the starting gain and of the learned one."""
-    steps = max(samples // BATCHES, 1)
-    before, after = _measure(env, K0, steps, start), _measure(env, gains, steps, "learned gain")
-    head = {
-        "kind": "measured",
-        "method": f"{steps * BATCHES:,} more steps each, without exploration",
-    }
-    return [
-        Check(controller, [_finding(b)], head | {"start": a, "learned": b})
-        for controller, a, b in zip(controllers, before, after, strict=True)
-    ]
+SATURATED = 0.25  # the share of the steps that an input may spend at its limits
+SETTLED = 0.5  # an offset, as a share of the signal's spread
+ADVICE = (
+    "Check that plant.y0 is a point of rest, and that episodes start near enough to it for the "
+    "inputs' limits. If so, raise samples, or try another algo."
+)
 
 
-def _finding(learned: dict[str, Any]) -> Finding:
-    if learned["unstable"] or learned["terminations"]:
-        return Finding("rejected", "The plant falls or runs away under the controller.")
-    return Finding("trusted", "No episode of the trial terminated.")
+def findings(trial: Trial, starts: Trial, K: Array, survey: Survey | None) -> list[Finding]:
+    """`starts` holds more, short episodes. K is the gain that the controller is built on.
+
+    A run with next to no samples has no survey.
+    """
+    found = [*_failures(trial, starts), *_saturation(trial)]
+    if survey is None:
+        reason = "The run holds too few samples to tell how good the gain is. Raise samples."
+        return [*found, Finding("doubtful", reason)]
+    if not trial.runs_away:
+        found += _unsettled(trial, survey)
+    beneath = causes(survey, K, failed=bool(found))
+    if found:  # a cause is as grave as what it leads to, and goes first
+        level = Verdict.of(found + beneath).level
+        advice = [] if beneath else _unconverged(K, survey) or [Finding(level, ADVICE)]
+        found = [each._replace(level=level) for each in beneath] + found + advice
+    else:
+        found = beneath
+    return (found or _unconverged(K, survey) or [_held(trial, starts)]) + _left_out(survey)
 
 
-def _measure(env: GymEnv, K: torch.Tensor, steps: int, label: str) -> list[dict[str, Any]]:
-    env.begin_trial()
-    batches = [env.rollout(K, 0.0, steps).cost.double().mean(1) for _ in range(BATCHES)]
-    costs = torch.stack(batches, 1).nan_to_num(torch.inf, torch.inf, torch.inf).cpu().numpy()
-    means, margins = mean_and_margin(costs, 1)
-    sizes = np.abs(costs)
-    growing = (sizes[:, -1] > RUNAWAY * sizes[:, 1]) & (sizes[:, -1] > 10 * sizes[:, BATCHES // 2])
-    episodes, ends = (env.episodes - TRIAL_EPISODE).tolist(), env.terminations.tolist()
-    means = np.where(growing & (np.array(episodes) == 1), np.inf, means)
-    with np.errstate(invalid="ignore"):
-        return [
-            cost_record(
-                label,
-                means[i],
-                means[i] - margins[i],
-                means[i] + margins[i],
-                episodes=episodes[i],
-                terminations=ends[i],
-            )
-            for i in range(len(costs))
-        ]
+def _held(trial: Trial, starts: Trial) -> Finding:
+    count = len(trial.episodes) + len(starts.episodes)
+    reason = f"Tried from {count} starts that learning never saw, it held the plant every time."
+    return Finding("trusted", reason)
+
+
+def _failures(trial: Trial, starts: Trial) -> list[Finding]:
+    found = []
+    if falls := trial.falls + starts.falls:
+        count = len(trial.episodes) + len(starts.episodes)
+        reason = f"The plant falls: {falls} of {count} episodes terminated under the controller."
+        found.append(Finding("rejected", reason))
+    if trial.runs_away:
+        reason = "The plant runs away under the controller: its cost grows until the episode ends."
+        found.append(Finding("rejected", reason))
+    return found
+
+
+def _saturation(trial: Trial) -> list[Finding]:
+    c, u = trial.controller, np.concatenate([each.u for each in trial.episodes])
+    at_limit = np.isclose(u, c.u_min, 1e-6, 0) | np.isclose(u, c.u_max, 1e-6, 0)
+    shares = at_limit.mean(0) * (c.u_min < c.u_max)
+    if shares.max() <= SATURATED:
+        return []
+    reason = (
+        f"The input {c.u_names[shares.argmax()]} is saturated in {percent(shares.max())} of the "
+        "steps, so the linear design and its margins do not hold. Raise R, or widen the limits."
+    )
+    return [Finding("doubtful", reason)]
+
+
+def _unsettled(trial: Trial, survey: Survey) -> list[Finding]:
+    """Compares the ends of the episodes with what the fit expects of the same starts."""
+    episodes, c, fit = trial.whole_episodes(), trial.controller, survey.fit
+    if not episodes:
+        return []
+    late = np.concatenate([each.y[3 * len(each.y) // 4 :] for each in episodes])
+    if c.track:  # it holds these at the price of the others
+        late = late - late.mean(0) * ~np.isin(np.arange(len(c.y0)), c.track)
+    measured = np.sqrt((late**2).mean(0))
+    steps = int(np.median([len(each.y) for each in episodes]))
+    first = np.array([each.y[0] for each in episodes])
+    loop = Loop(replace(fit.model(), S=survey.calm_noise), c.linear())
+    allowed = 3 * _expected(loop, first, steps) + _tolerance(survey)
+    off = (measured > allowed) & survey.weighted & ~fit.idle
+    if not off.any():
+        return []
+    lost = (measured > np.maximum(np.sqrt((first**2).mean(0)) / 2, 2 * allowed))[off].any()
+    reason = (
+        "The plant does not settle at the goal: late in the episodes, it is still off by "
+        f"{listed(measured, off)} in {listed(c.y_names, off)}."
+    )
+    return [Finding("rejected" if lost else "doubtful", reason)]
+
+
+def _tolerance(survey: Survey) -> Array:
+    """A share of how far y moved while learning, but not of more than the starts lie off."""
+    starts = np.sqrt((survey.starts**2).mean(0))
+    tolerance = SETTLED * np.minimum(survey.spread, np.where(starts > 0, starts, np.inf))
+    if not survey.holding:
+        return tolerance
+    # A goal that lies just beside the point of rest, as rounded numbers do, is as good as it.
+    beside = np.abs(survey.holding.offset(survey.u0))
+    return tolerance + beside * (beside < SETTLED * survey.starts.std(0))
+
+
+def _expected(loop: Loop, first: Array, steps: int) -> Array:
+    """The root mean square of y in the second half of episodes; zero if the loop is unstable."""
+    p, S = loop.p, loop.model.S
+    if not loop.stable:
+        return np.zeros(p)
+    H, power = loop.H[:p], np.linalg.matrix_power(loop.F, max(steps // 16, 1))
+    v = np.linalg.matrix_power(loop.F, steps // 2) @ loop.G @ first.T
+    left = [((H @ (v := power @ v)) ** 2).mean(1) for _ in range(8)]
+    noise = H @ lyapunov(loop.F, loop.G @ S @ loop.G.T) @ H.T + S
+    return np.sqrt(np.mean(left, 0) + np.nan_to_num(noise.diagonal()))
+
+
+def _unconverged(K: Array, survey: Survey) -> list[Finding]:
+    gap = survey.open_gap()
+    if survey.holding and survey.goal.is_state:
+        gap = max(gap, survey.gap(survey.holding, K))
+    if gap <= COSTLY:
+        return []
+    much = f"about {percent(gap)} more than" if np.isfinite(gap) else "far more than"
+    reason = (
+        f"Learning has not converged: by a fit of the samples, the controller may cost {much} the "
+        "best one. Raise samples, or try another algo."
+    )
+    return [Finding("doubtful", reason)]
+
+
+def _left_out(survey: Survey) -> list[Finding]:
+    fit, names = survey.fit, survey.goal.y_names
+    if not fit.redundant.any() or fit.redundant.all():
+        return []
+    key = "states" if survey.goal.is_state else "outputs"
+    kept = listed(names, ~fit.redundant).replace(" ", "")
+    astray = (np.abs(survey.centre) > 3 * survey.spread + 1e-9) & fit.idle & survey.weighted
+    reason = (
+        f"Near the goal, {listed(names, fit.redundant)} is constant or follows from the other "
+        f"entries, so the fit leaves it out. Drop it with plant.{key}=[{kept}]."
+    )
+    if astray.any():
+        reason += f" No input brings {listed(names, astray)} to plant.y0."
+    return [Finding("doubtful" if astray.any() else "trusted", reason)]

@@ -16,7 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torchlqr.cli import sweeps
 from torchlqr.cli.console import closing_report
 from torchlqr.errors import InputError, command, explain, show_notes
-from torchlqr.runs.formats import PAGE, remarks
+from torchlqr.runs.formats import CHECKPOINT, PAGE, remarks
 from torchlqr.settings import build
 from torchlqr.training.config import OPERATIONAL, RunConfig, conflict, flatten
 
@@ -71,9 +71,15 @@ def run(values: dict[str, Any], folder: Path, *, resume: bool, progress: bool) -
         config.plant["path"] = str(Path(str(config.plant["path"])).expanduser().absolute())
 
     from torchlqr.api.runs import carry_out
+    from torchlqr.runs import checkpoint
     from torchlqr.training.session import Session
     from torchlqr.training.sources import from_config
 
+    if resume and "nonlinear" in config.plant and (folder / CHECKPOINT).exists():
+        # An earlier release's run on a simulator goes on as it began.
+        config.plant["nonlinear"] &= checkpoint.load(folder)["config"]["plant"].get(
+            "nonlinear", True
+        )
     session = Session(from_config(config.plant), config)
     return carry_out(session, folder, resume=resume, progress=progress)[0]
 

@@ -51,8 +51,6 @@ class Env(Stateful, ABC):
         self.seeds, self.device, self.dtype = list(seeds), device, dtype
         self.noise = Noise(seeds, ENV_STREAM, device, dtype)
         self.samples_per_call = 1  # transitions that one call of `sample` uses up
-        # The most exploration noise that makes sense for each input, (m,).
-        self._max_sigma = torch.full((num_inputs,), torch.inf, device=device, dtype=dtype)
 
     @abstractmethod
     def sample(self, K: Tensor, sigma: float | Tensor) -> Transition:
@@ -68,8 +66,8 @@ class Env(Stateful, ABC):
         return Transition(*(torch.stack(field, 1) for field in zip(*samples, strict=True)))
 
     def limit_exploration(self, sigma: Tensor) -> Tensor:
-        """`sigma`, (seeds, m), reduced to what the bounds on the actions leave room for."""
-        return torch.minimum(sigma, self._max_sigma)
+        """`sigma`, (seeds, m), reduced to what the plant leaves room for."""
+        return sigma
 
     def weights(self) -> Tensor:
         """The "weights" capability: W = [[Q, N], [N', R]]."""

@@ -1,91 +1,94 @@
-"""A Gymnasium environment with Box spaces, used as a black box."""
+"""Samples from an outside simulator, as deviations from its operating point."""
 
-import copy
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlqr.control.matrices import MAX_DIMENSION, cost_matrix, has_weights
+from torchlqr.control.history import History
+from torchlqr.control.survey import MOST_LAGS, Survey
 from torchlqr.envs.base import Env, Transition
-from torchlqr.errors import InputError, missing_extra
+from torchlqr.envs.simulator import Simulator, Step
+from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 
 EXPLORATION_SHARE = 0.125  # of an action's range: the default limit on the noise's deviation
+FIRST_SHARE, FIRST_UNBOUNDED = 0.002, 0.03  # the deviation that a nonlinear simulator starts with
 CONSTANT_REWARDS = 100  # so many equal rewards show that the reward is no quadratic cost
-TRIAL_EPISODE = 2**40
+FIRST_LENGTH = 4  # steps of an episode; twice that where the state is not measured
+LENGTHENING = 0.2  # of the episodes, after each one that ends well
 
 
-def make_registered(identifier: str, arguments: dict[str, Any]) -> Any:
-    try:
-        import gymnasium
-    except ImportError:
-        raise missing_extra("plant=gym", "gym") from None
-    try:
-        return gymnasium.make(identifier, **arguments)
-    except (gymnasium.error.Error, ImportError, TypeError) as error:
-        if "mujoco" in str(error).lower() and "not installed" in str(error):
-            raise missing_extra(identifier, "mujoco") from None
-        raise InputError(
-            f"Gymnasium cannot make {identifier}: {' '.join(str(error).split())[:300]} Check "
-            "plant.id and plant.kwargs; your own environment is named module:ID."
-        ) from None
+class Copy:
+    """One seed's instance of the simulator, with what keeps a nonlinear one near its goal.
 
+    Episodes are cut short at first, and grow while they end well. A measurement beyond `reach`
+    halves them. So does a fall, which also slows their growth for good and halves the exploration.
+    """
 
-@dataclass(frozen=True)
-class Simulator:
-    """An outside simulator: one instance, a way to make more, and how to price its samples."""
+    def __init__(self, simulator: Simulator, instance: Any, seed: int) -> None:
+        self.simulator, self.instance, self.seed = simulator, instance, seed
+        goal = simulator.goal
+        self.p, self.m = len(goal.y_names), len(goal.u_names)
+        widths = goal.u_max - goal.u_min
+        self.loudest = np.zeros(self.m) + (simulator.max_exploration or EXPLORATION_SHARE * widths)
+        self.u0, self.sigma, self.length = simulator.first_input, self.loudest, np.inf
+        if simulator.nonlinear:
+            first = np.nan_to_num(FIRST_SHARE * widths, posinf=FIRST_UNBOUNDED)
+            self.sigma = np.minimum(first, self.loudest)
+            self.length = FIRST_LENGTH * (1.0 if goal.is_state else 2.0)
+        self.reach = np.full(self.p, np.inf)
+        self.episodes = self.falls = self.age = 0
+        self.history = History(self.p, self.m)
+        self.over = True
+        # y now, then u and y one step earlier, and so on.
+        self.recent = np.zeros(self.p + (0 if goal.is_state else MOST_LAGS) * (self.p + self.m))
 
-    instance: Any
-    make: Callable[[], Any] | None  # None for an instance that belongs to the user
-    num_states: int
-    num_inputs: int
-    W: Array | None  # None takes minus the reward
-    max_exploration: float | None
+    def run(self, K: Array, noise: Array) -> Array:
+        """Rows for the history, with the reward as the cost. K may reach back into `recent`."""
+        p, m, recent = self.p, self.m, self.recent
+        rows = np.empty((len(noise), 2 * p + m + 3))
+        for row, push in zip(rows, noise, strict=True):
+            if self.over:
+                self._begin()
+            u = push - K @ recent[: K.shape[1]]
+            u = u if np.isfinite(u).all() else np.nan_to_num(u)
+            step = self.simulator.step(self.instance, self.u0 + u)
+            row[:p], row[p : p + m], row[p + m : -3] = recent[:p], step.u, step.y
+            row[-3:] = -step.reward, self.age, step.fell
+            if len(recent) > p:
+                recent[p:] = np.concatenate([step.u - self.u0, recent[: -p - m]])
+            recent[:p] = step.y
+            self._after(step)
+        return rows
 
-    @classmethod
-    def of(
-        cls, source: Any, weights: Mapping[str, Any], max_exploration: float | None
-    ) -> "Simulator":
-        """`source` is an environment or makes one. `weights` may hold Q, R and N."""
-        make = source if isinstance(source, type) or not hasattr(source, "step") else None
-        instance = make() if make else source
-        n, m = (_size(instance, role) for role in ("observation", "action"))
-        W = cost_matrix(weights, n, m) if has_weights(weights) else None
-        return cls(instance, make, n, m, W, max_exploration)
+    def survey(self) -> Survey:
+        simulator = self.simulator
+        goal = simulator.goal if simulator.nonlinear else replace(simulator.goal, u0=self.u0)
+        return Survey(self.history.rows(), goal, self.u0, simulator.first_input)
 
-    def instances(self, count: int) -> list[Any]:
-        try:
-            more = [
-                self.make() if self.make else copy.deepcopy(self.instance) for _ in range(count - 1)
-            ]
-        except (TypeError, copy.Error) as error:
-            raise InputError(
-                f"Each seed needs its own environment, but this one cannot be copied ({error}). "
-                "Pass a function that makes one."
-            ) from None
-        return [self.instance, *more]
+    def _begin(self) -> None:
+        y = self.simulator.reset(self.instance, self.seed, self.episodes)
+        self.recent[:] = np.resize(np.concatenate([y, np.zeros(self.m)]), len(self.recent))
+        self.episodes, self.age = self.episodes + 1, 0
 
-
-def _size(instance: Any, role: str) -> int:
-    space: Any = getattr(instance, f"{role}_space", None)
-    if not hasattr(space, "low") or np.asarray(space.low).dtype.kind != "f":
-        raise InputError(
-            f"The environment's {role} space must be a Box of floats, but it is {space}. Choose a "
-            "continuous environment, or wrap this one."
-        )
-    if hasattr(instance, f"single_{role}_space"):
-        raise InputError("Pass one environment, not a vector of them; num_seeds makes copies.")
-    if np.size(space.low) > MAX_DIMENSION:
-        raise InputError(f"The {role} has over {MAX_DIMENSION} entries. Wrap it to have fewer.")
-    return int(np.size(space.low))
+    def _after(self, step: Step) -> None:
+        self.age, self.falls, self.over = self.age + 1, self.falls + step.fell, step.over
+        if not self.simulator.nonlinear:
+            return
+        if step.fell or not (np.abs(step.y) < self.reach).all():
+            self.length, self.over = max(self.age / 2, 0.5), True
+            self.sigma = self.sigma / (1 + step.fell * (self.falls <= 20))
+        elif self.age >= self.length:
+            self.length *= 1 + LENGTHENING / (1 + self.falls / 2)
+            self.over = True
 
 
 class GymEnv(Env):
-    """The observation is the state. Actions are clipped to their bounds, and reported as clipped.
+    """The state is y - y0, and the action u - u0 as it was applied, after clipping.
 
     Episode e of seed s is reset with a seed made from both. A checkpoint cannot hold the
     simulator's inner state, so a resumed run begins the next episode.
@@ -94,85 +97,85 @@ class GymEnv(Env):
     kind = "a Gymnasium environment"
     largest_block = 64
     total_cost: Tensor
+    # What a checkpoint holds of each copy, under its stored name.
+    _STORED = {"terminations": "falls"} | {
+        name: name for name in ("episodes", "length", "u0", "sigma", "reach")
+    }
 
     def __init__(
         self, simulator: Simulator, seeds: Sequence[int], device: torch.device, dtype: torch.dtype
     ) -> None:
-        super().__init__(simulator.num_states, simulator.num_inputs, seeds, device, dtype)
-        self._simulator, self._instances = simulator, simulator.instances(len(seeds))
-        weights = ["weights"] * (simulator.W is not None)
+        goal = simulator.goal
+        super().__init__(len(goal.y_names), len(goal.u_names), seeds, device, dtype)
+        weights = ["weights"] * (goal.W is not None)
         self.offers = frozenset(["interaction", "quadratic_excitation", *weights])
-        self._space = simulator.instance.action_space
-        bounds = self._space.low, self._space.high
-        self._low, self._high = (np.ravel(bound).astype(float) for bound in bounds)
-        widths = EXPLORATION_SHARE * (self._high - self._low)
-        self._max_sigma = self.tensor(simulator.max_exploration or widths)
-        self._x = np.zeros((len(seeds), self.num_states))
-        self._over = np.ones(len(seeds), bool)
+        self.simulator, self._fingerprint = simulator, simulator.fingerprint
+        instances = simulator.instances(len(seeds))
+        self.copies = [Copy(simulator, *each) for each in zip(instances, seeds, strict=True)]
         self._first_rewards: list[float] = []
-        self.episodes = torch.zeros(len(seeds), dtype=torch.int64)
-        self.terminations = torch.zeros_like(self.episodes)
         self.total_cost = self.zeros()
 
     def sample(self, K: Tensor, sigma: float | Tensor) -> Transition:
-        first = self._over.copy()
-        for i in np.flatnonzero(first):
-            seed = np.random.SeedSequence([self.seeds[i], int(self.episodes[i])]).generate_state(1)
-            self._x[i] = self._observation(self._instances[i].reset(seed=int(seed[0])), 2)
-            self.episodes[i] += 1
-        noise = (sigma * self.noise.take(self.num_inputs)).cpu().numpy()
-        with np.errstate(all="ignore"):
-            u = np.nan_to_num(noise - (K.cpu().numpy() * self._x[:, None]).sum(-1))
-            u = u.clip(self._low, self._high).astype(self._space.low.dtype)
-            z = np.hstack([self._x, u])
-            rewards = np.array([self._step(i, action) for i, action in enumerate(u)])
-            W = self._simulator.W
-            cost = -rewards if W is None else (z[:, None] * W * z[..., None]).sum((1, 2))
-        self.total_cost += self.tensor(cost)
-        starts = torch.tensor(first, device=self.device)
-        return Transition(self.tensor(z), self.tensor(cost), self.tensor(self._x), starts)
+        return Transition(*(field[:, 0] for field in self.rollout(K, sigma, 1)))
 
-    def _step(self, i: int, action: Array) -> float:
-        result = self._instances[i].step(action.reshape(self._space.low.shape).copy())
-        self._x[i] = self._observation(result, 5)
-        reward, terminated, truncated = float(np.sum(result[1])), result[2], result[3]
-        self._over[i] = terminated or truncated or not np.isfinite(self._x[i]).all()
-        if terminated:
-            self.terminations[i] += 1
-        elif i == 0 and self._simulator.W is None and len(self._first_rewards) < CONSTANT_REWARDS:
-            self._first_rewards.append(reward)
-            if self._first_rewards.count(reward) == CONSTANT_REWARDS:
+    def rollout(self, K: Tensor, sigma: float | Tensor, steps: int) -> Transition:
+        n, m, W = self.num_states, self.num_inputs, self.simulator.goal.W
+        noise = self.noise.take(steps * m).reshape(-1, steps, m).transpose(0, 1)
+        parts = self.copies, K.cpu().numpy(), (sigma * noise).transpose(0, 1).cpu().numpy()
+        with np.errstate(all="ignore"):
+            rows = np.array([copy.run(*own) for copy, *own in zip(*parts, strict=True)])
+            z = rows[..., : n + m].copy()
+            z[..., n:] -= np.array([[copy.u0] for copy in self.copies])
+            if W is None:
+                self._require_a_cost(-rows[0, rows[0, :, -1] == 0, -3])
+            else:
+                rows[..., -3] = (z[..., None] * W * z[..., None, :]).sum((2, 3))
+        for copy, own in zip(self.copies, rows, strict=True):
+            copy.history.add(own)
+        pairs, cost, x_next = map(self.tensor, (z, rows[..., -3], rows[..., n + m : -3]))
+        self.total_cost += cost.sum(1)
+        return Transition(pairs, cost, x_next, torch.tensor(rows[..., -2] == 0, device=self.device))
+
+    def _require_a_cost(self, rewards: Array) -> None:
+        seen = self._first_rewards
+        if len(seen) < CONSTANT_REWARDS:
+            seen += rewards.tolist()
+            if len(seen) >= CONSTANT_REWARDS and len(set(seen)) == 1:
                 raise InputError(
-                    f"The environment's reward is always {reward:g}, so it cannot serve as a "
+                    f"The environment's reward is always {seen[0]:g}, so it cannot serve as a "
                     "quadratic cost. Give weights, as in plant.Q=1 plant.R=1."
                 )
-        return reward
-
-    def _observation(self, result: Any, length: int) -> Array:
-        if not isinstance(result, tuple) or len(result) != length:
-            raise InputError(
-                "The environment must follow Gymnasium's interface: reset returns (observation, "
-                "info), and step returns (observation, reward, terminated, truncated, info)."
-            )
-        if np.size(result[0]) != self.num_states:
-            raise InputError(
-                f"The environment returned {np.size(result[0])} observed values, but its "
-                f"observation space has {self.num_states}. Make them agree."
-            )
-        return np.ravel(result[0])
 
     def restart(self, which: Tensor) -> None:
-        self._over |= which.cpu().numpy()
+        for copy, wanted in zip(self.copies, which.tolist(), strict=True):
+            copy.over |= wanted
+
+    def limit_exploration(self, sigma: Tensor) -> Tensor:
+        return torch.minimum(sigma, self.tensor(np.array([copy.sigma for copy in self.copies])))
 
     def weights(self) -> Tensor:
-        return self.tensor(self._simulator.W)
+        return self.tensor(self.simulator.goal.W)
 
-    def begin_trial(self) -> None:
-        """Go to a fixed series of episodes that training never reaches, to test a gain."""
-        self._over[:] = True
-        self.episodes = torch.full_like(self.episodes, TRIAL_EPISODE)
-        self.terminations = torch.zeros_like(self.terminations)
+    def state_dict(self) -> dict[str, Any]:
+        state = super().state_dict() | {"fingerprint": torch.tensor(self._fingerprint)}
+        for key, name in self._STORED.items():
+            state[key] = torch.tensor(np.array([getattr(copy, name) for copy in self.copies]))
+        return state | {"histories": [copy.history.state_dict() for copy in self.copies]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if not self.simulator.behaves_like(state["fingerprint"].numpy()):
+            raise InputError(
+                "The simulator does not behave as it did when this run began. Restore it and its "
+                "arguments, or start a new run in another folder."
+            )
+        self.noise.load_state_dict(state["noise"])
+        self.total_cost.copy_(state["total_cost"])
+        for i, copy in enumerate(self.copies):
+            copy.history.load_state_dict(state["histories"][i])
+            for key, name in self._STORED.items():
+                value = state[key][i]
+                setattr(copy, name, value.numpy() if value.ndim else value.item())
 
     def close(self) -> None:
-        for instance in self._instances[0 if self._simulator.make else 1 :]:
-            getattr(instance, "close", lambda: None)()
+        for copy in self.copies[0 if self.simulator.make else 1 :]:
+            getattr(copy.instance, "close", lambda: None)()

@@ -37,6 +37,8 @@ def load(folder: Path) -> dict[str, Any]:
             content["config"]["plant"]["mend"] = (
                 False  # it goes on with the rows that it began with
             )
+        elif content["format"] == 1 and not content["plant"]:  # a simulator
+            content["config"]["plant"]["nonlinear"] = False
         return {key: content[key] for key in _KEYS}
     except InputError:
         raise

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchlqr.checks import known, logged, simulated
+from torchlqr.checks import known, logged
 from torchlqr.checks.verdict import Check, Finding, Level
 from torchlqr.control.controller import Controller
 from torchlqr.control.design import lqg, tracking
@@ -12,6 +12,7 @@ from torchlqr.envs.gym import GymEnv
 from torchlqr.envs.recorded import Dataset
 from torchlqr.linalg import Array
 from torchlqr.training.session import Session
+from torchlqr.training.tried import on_simulator
 
 
 def assess(session: Session, gains: Array, gaps: list[float | None]) -> list[Check]:
@@ -23,12 +24,7 @@ def assess(session: Session, gains: Array, gaps: list[float | None]) -> list[Che
             same = i and np.array_equal(K, gains[i - 1])
             checks.append(checks[-1] if same else _on_log(session, i, K))
     elif isinstance(session.env, GymEnv):
-        start = "starting gain" if problem.K0 is not None else "first gain found"
-        controllers = [_controller(session, i, K) for i, K in enumerate(gains)]
-        samples = session.config.evaluation_samples
-        checks = simulated.check(
-            session.env, session.K0, session.learner.actor.K, controllers, samples, start
-        )
+        checks = [on_simulator(session, i) for i in range(len(gains))]
     else:
         checks = [
             known.check(problem.source, K, _controller(session, i, K), gaps[i])
@@ -40,6 +36,8 @@ def assess(session: Session, gains: Array, gaps: list[float | None]) -> list[Che
 
 def confirm(session: Session, seed: int, check: Check) -> Check:
     """The last look at the check of the seed that was chosen. `seed` counts from 0."""
+    if isinstance(session.env, GymEnv):  # the luck that made it win must not flatter it
+        return on_simulator(session, seed, check) if session.config.num_seeds > 1 else check
     return check if check.fitted else replace(check, fitted=session.learner.model(seed))
 
 

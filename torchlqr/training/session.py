@@ -10,11 +10,13 @@ import torch
 from torchlqr import settings
 from torchlqr.algorithms.certainty_equivalence import CertaintyEquivalence
 from torchlqr.algorithms.output_feedback import OutputFeedback
+from torchlqr.algorithms.shared.approach import Approach
 from torchlqr.algorithms.shared.first_gain import FirstGain, first_gain_from_log
 from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.envs.base import CAPABILITIES
 from torchlqr.envs.linear import LinearEnv
 from torchlqr.envs.recorded import RecordedEnv
+from torchlqr.envs.simulator import Simulator
 from torchlqr.errors import InputError
 from torchlqr.kernels.launch import Launcher
 from torchlqr.state import Stateful
@@ -34,7 +36,7 @@ class Session(Stateful):
         method_settings = settings.build(method.Settings, own, "algo.")
         self.algo = str(config.algo.get("name") or method.__name__)
 
-        method = self._for_goal(method)
+        method = self._for_goal(method, method_settings)
         self.sampler = self._choose_sampler(method)
         device = _device(config.device)
         self.engine = self._choose_engine(method, device)
@@ -45,15 +47,15 @@ class Session(Stateful):
             launch = Launcher(self.env, config.thread_count)
 
         budget = problem.budget(config.samples)
-        self.search = None
-        if problem.K0 is None and not isinstance(self.env, RecordedEnv):
-            self.search = FirstGain(self.env, None, FirstGain.share(self.env, budget), launch)
+        self.search = self._search(budget, launch)
         self.offset = self.search.budget if self.search else 0  # samples before the learner's
         self.learner = method(self.env, method_settings, budget - self.offset, launch)
         self.learner.require_budget(self.learner.step_samples())
         self.K0 = self.env.zeros(self.env.num_inputs, self.env.num_states)
         if problem.K0 is not None:
             self._start(self.K0 + self.env.tensor(problem.K0))
+            if isinstance(self.search, Approach):
+                self.search.keep(self.K0)
         elif isinstance(self.env, RecordedEnv) and problem.goal.is_state:
             self._start(first_gain_from_log(self.env, budget))
         self.train_seconds = 0.0
@@ -85,6 +87,8 @@ class Session(Stateful):
         search.advance(min(until, self.offset))
         if search.samples == self.offset:
             self._start(search.actor.K.clone())
+            if isinstance(self.learner, Approach) and isinstance(search, Approach):
+                self.learner.follow(search)
             self._set_sampler()
 
     def _start(self, K0: torch.Tensor) -> None:
@@ -96,7 +100,7 @@ class Session(Stateful):
         if isinstance(self.env, LinearEnv):
             self.env.use_sampler(self.sampler if self.active is self.learner else "trajectory")
 
-    def _for_goal(self, method: type[Learner]) -> type[Learner]:
+    def _for_goal(self, method: type[Learner], chosen: Any) -> type[Learner]:
         goal = self.problem.goal
         if goal.track and not method.fits_model:
             raise InputError(
@@ -108,7 +112,25 @@ class Session(Stateful):
                 f"algo={self.algo} needs the whole state, as plant.states. For plant.outputs, use "
                 "algo=certainty_equivalence."
             )
+        if self._nonlinear and method is CertaintyEquivalence:
+            usual = (chosen.sigma, chosen.weights, chosen.epochs) == (None, "given", "growing")
+            return Approach if usual or not goal.is_state else method
         return method if goal.is_state else OutputFeedback
+
+    @property
+    def _nonlinear(self) -> bool:
+        return isinstance(self.problem.source, Simulator) and self.problem.source.nonlinear
+
+    def _search(self, budget: int, launch: Launcher | None) -> Learner | None:
+        """The stage before the learner's. A nonlinear simulator needs it even with K0, for u0."""
+        env, given = self.env, self.problem.K0 is not None
+        if isinstance(env, RecordedEnv):
+            return None
+        if given and (not self._nonlinear or budget < FirstGain.least_budget(env)):
+            return None
+        return (Approach if self._nonlinear else FirstGain)(
+            env, None, FirstGain.share(env, budget), launch
+        )
 
     def _choose_sampler(self, method: type[Learner]) -> str:
         kind = self.problem.env_type

@@ -1,14 +1,21 @@
 """Turns a simulator and the keys beside it into a `Problem`."""
 
 import functools
+import math
+import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from torchlqr.control.goal import Goal, numbered
+from torchlqr.control.matrices import cost_matrix, has_weights
 from torchlqr.control.plant import note_default_weights
-from torchlqr.envs.gym import GymEnv, Simulator, make_registered
+from torchlqr.envs.gym import GymEnv
+from torchlqr.envs.simulator import Simulator, bounds, core, make_registered
 from torchlqr.errors import InputError
+from torchlqr.readers.columns import find_columns
 from torchlqr.settings import Positive, build
 from torchlqr.training.problem import Problem, digest, refuse, starting_gain, tracked
 
@@ -20,6 +27,9 @@ class SimulatorKeys:
     id: str | None = None
     kwargs: Any = None
     max_exploration: Positive | None = None
+    states: Any = None
+    outputs: Any = None
+    nonlinear: bool = False
 
 
 def from_registered(name: str, given: Mapping[str, Any], own: Mapping[str, Any]) -> Problem:
@@ -35,12 +45,58 @@ def from_registered(name: str, given: Mapping[str, Any], own: Mapping[str, Any])
 def from_simulator(
     name: str, source: Any, given: Mapping[str, Any], keys: SimulatorKeys
 ) -> Problem:
-    """`given` holds the keys that every plant takes."""
-    refuse(given, ("A", "B", "D0", "dt", "discrete"), "a Gymnasium environment")
-    simulator = Simulator.of(source, given, keys.max_exploration)
-    if simulator.W is not None:
+    """`source` is an environment or makes one. `given` holds the keys that every plant takes."""
+    refuse(given, ("A", "B", "D0", "discrete"), "a Gymnasium environment")
+    if keys.outputs is not None and keys.states is not None:
+        raise InputError("Give either plant.states or plant.outputs, not both.")
+    if keys.outputs is not None and not (has_weights(given) and keys.nonlinear):
+        raise InputError("plant.outputs needs plant.Q and plant.R, and plant.nonlinear=true.")
+    make = source if isinstance(source, type) or not hasattr(source, "step") else None
+    instance = make() if make else source
+
+    names = numbered("y", len(bounds(instance, "observation")[0]))
+    key = "states" if keys.outputs is None else "outputs"
+    columns = find_columns(names, "y" if getattr(keys, key) is None else getattr(keys, key), key)
+    goal = _goal(instance, given, names, columns, is_state=keys.outputs is None)
+    K0 = starting_gain(given, len(columns), len(goal.u_names))
+    simulator = Simulator(instance, make, columns, goal, keys.max_exploration, keys.nonlinear)
+    choices = np.array([*columns, goal.is_state, keys.nonlinear, keys.max_exploration or 0])
+    plain = not keys.nonlinear and keys.states is None
+    return Problem(name, GymEnv, simulator, K0, digest(goal.W, K0, *[choices] * (not plain)), goal)
+
+
+def _goal(
+    instance: Any, given: Mapping[str, Any], names: list[str], columns: list[int], is_state: bool
+) -> Goal:
+    low, high = bounds(instance, "action")
+    y, u = [names[i] for i in columns], numbered("u", len(low))
+    W = cost_matrix(given, len(y), len(u)) if has_weights(given) else None
+    if W is not None:
         note_default_weights(given)
-    y, u = numbered("y", simulator.num_states), numbered("u", simulator.num_inputs)
-    goal = Goal.of(given, y, u, simulator.W, tracked(given, y))
-    K0 = starting_gain(given, len(y), len(u))
-    return Problem(name, GymEnv, simulator, K0, digest(simulator.W, K0), goal)
+    y0: Any = given.get("y0")
+    if hasattr(y0, "__len__") and len(y0) == len(names) > len(y):  # for the whole observation
+        given = {**given, "y0": [y0[i] for i in columns]}
+    goal = Goal.of(given, y, u, W, tracked(given, y), dt=_dt(instance, given), is_state=is_state)
+
+    low, high = np.maximum(low, goal.u_min), np.minimum(high, goal.u_max)
+    if (low > high).any() or (goal.u0 is not None and (goal.u0 != goal.u0.clip(low, high)).any()):
+        raise InputError(
+            "plant.u0, plant.u_min and plant.u_max must lie within the environment's action "
+            f"space, {instance.action_space}."
+        )
+    return replace(goal, y0=np.zeros(len(y)) if goal.y0 is None else goal.y0, u_min=low, u_max=high)
+
+
+@dataclass(frozen=True)
+class _Sampling:
+    dt: Positive | None
+
+
+def _dt(instance: Any, given: Mapping[str, Any]) -> float | None:
+    own = getattr(instance, "dt", getattr(core(instance), "dt", None))
+    dt = build(_Sampling, {"dt": given.get("dt")}, "plant.").dt
+    if not (isinstance(own, numbers.Real) and 0 < float(own) < math.inf):
+        return dt
+    if dt and not math.isclose(dt, own):
+        raise InputError(f"dt does not apply: the environment's own is {own:g}. Leave it out.")
+    return float(own)

@@ -127,7 +127,8 @@ def from_object(candidate: Any, options: Values) -> Problem:
             "torchlqr.Log, a python-control StateSpace or a Gymnasium environment."
         )
     only_for("a Gymnasium environment", _SIMULATOR_KEYS)
-    own = {key: given[key] for key in _SIMULATOR_KEYS if key in given}
+    own = {key: given[key] for key in _SIMULATOR_KEYS if given.get(key) is not None}
+    own.setdefault("nonlinear", True)
     return from_simulator("gym", candidate, given, build(SimulatorKeys, own))
 
 

@@ -27,13 +27,17 @@ class FirstGain(BlockLearner):
     divergence_advice = "Give a stabilising gain as plant.K0, or raise samples."
 
     @staticmethod
-    def share(env: Env, budget: int) -> int:
+    def least_budget(env: Env) -> int:
+        return 20 * (env.num_states + env.num_inputs)
+
+    @classmethod
+    def share(cls, env: Env, budget: int) -> int:
         """The samples that the search takes from a run's budget: a tenth, within limits."""
         size = env.num_states + env.num_inputs
-        if budget < 20 * size:
+        if budget < (least := cls.least_budget(env)):
             raise InputError(
                 f"Without K0, {budget} samples are too few: the search for a first gain needs a "
-                f"budget of {20 * size} or more. Raise samples, or give a stabilising plant.K0."
+                f"budget of {least} or more. Raise samples, or give a stabilising plant.K0."
             )
         return min(max(budget // 10, 20 * size), MOST_SAMPLES * size, budget // 2)
 

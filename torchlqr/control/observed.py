@@ -1,0 +1,42 @@
+"""Models of a simulator whose state is not measured, for designing an observer."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from torchlqr.control.history import Rows
+from torchlqr.control.identification import identify
+from torchlqr.control.model import Model
+from torchlqr.control.predictor import Predictor
+from torchlqr.control.survey import Survey
+from torchlqr.linalg import psd_root
+
+HEAD = 20  # the rows of an episode that tell its first state
+
+
+def observed_models(survey: Survey) -> list[Model]:
+    """The model that a log of the same samples would get, then the larger one of the local fit."""
+    rows, models = survey.rows, [survey.fit.model()]
+    episode = np.cumsum(rows.age == 0)
+    lengths = np.bincount(episode)[episode]
+    bad = rows.fell | ~np.isfinite(rows.y_next).all(1)
+    good = (lengths >= HEAD) & ~np.isin(episode, episode[bad])
+    if good.sum() >= 30 * len(survey.fit.sizes) and not survey.fit.redundant.any():
+        with suppress(np.linalg.LinAlgError):
+            models.insert(0, identify(rows.y[good], rows.u[good], rows.age[good] == 0).model)
+    return [_expecting_starts(model, rows) for model in models]
+
+
+def _expecting_starts(model: Model, rows: Rows) -> Model:
+    """With each reset as one more noise. An observer tuned to the steps' noise alone reads the
+    first measurement as a violent move, and kicks the plant."""
+    z = np.hstack([rows.y - model.y0, rows.u - model.u0])
+    heads = [z[end - HEAD : end] for end in np.flatnonzero(rows.age == HEAD)]
+    if not heads:
+        return model
+    F, G = model.A - model.L @ model.C, np.hstack([model.L, model.B])
+    predictor = Predictor(F, G, model.C, 0 * model.y0)
+    first = np.array([predictor.errors(head)[1][0] for head in heads[:100]])
+    pushes = psd_root(first.T @ first / len(first) / rows.age.max())
+    return replace(replace(model, B=pushes).disturbed(np.ones(len(pushes))), B=model.B)
