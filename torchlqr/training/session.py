@@ -59,6 +59,7 @@ class Session(Stateful):
         elif isinstance(self.env, RecordedEnv) and problem.goal.is_state:
             self._start(first_gain_from_log(self.env, budget))
         self.train_seconds = 0.0
+        self._simulated = problem.plant
 
     @property
     def budget(self) -> int:
@@ -80,6 +81,7 @@ class Session(Stateful):
 
     def advance(self, until: int) -> None:
         """Take whole steps of the active stage, up to `until` samples in all."""
+        until = self._follow_plant(until)
         if self.active is self.learner:
             self.learner.advance(until - self.offset)
             return
@@ -90,6 +92,14 @@ class Session(Stateful):
             if isinstance(self.learner, Approach) and isinstance(search, Approach):
                 self.learner.follow(search)
             self._set_sampler()
+
+    def _follow_plant(self, until: int) -> int:
+        """Simulate the plant in which the next step ends, and stop short of its change."""
+        plant = self.problem.plant_after(self.samples + self.active.step_samples() - 1)
+        if plant is not self._simulated and plant and isinstance(self.env, LinearEnv):
+            self.env.change(plant)
+        self._simulated, earlier = plant, self.problem.earlier
+        return min(until, earlier[0]) if earlier and plant is earlier[1] else until
 
     def _start(self, K0: torch.Tensor) -> None:
         self.K0 = K0
