@@ -59,6 +59,7 @@ def read(content, name="log.csv", **layout):
         (EUROPEAN.replace("1234,5", "1 234,5"), {}),
         (EUROPEAN.replace("1234,5", "1.234,5"), {"decimal": "comma"}),
         (CSV.replace("1234.5", '"1,234.5"'), {"decimal": "point"}),
+        (CSV.replace("-1.25", "\uff0d\uff11\uff0e\uff12\uff15"), {}),
         (BARE, NUMBERED),
         ("rig 3, run 7\n" + BARE.replace(",", " \t ").replace("\n", "\t\n"), NUMBERED),
         (EUROPEAN.partition("\n")[2], NUMBERED),

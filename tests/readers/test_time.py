@@ -56,6 +56,7 @@ def test_the_time_column_gives_the_sample_time(name, time):
 def test_a_guessed_unit_is_said_and_can_be_overridden():
     assert_whole(stamped(10 * ROW), "taken to count milliseconds")
     assert_whole(stamped(2 * ROW), "taken to count seconds", dt=2)
+    assert_whole(stamped(46_000 + TIME / 86_400), "taken to count days")
     assert_whole(stamped(10 * ROW, dt=10), dt=10)
     assert "steps of 0.01 s" in stamped(10 * ROW, name="t [ms]", dt=10).doubts[0]
 
@@ -112,6 +113,11 @@ def test_rows_are_put_in_order(rows, note):
 def test_one_wrong_stamp_costs_no_row():
     assert_whole(stamped(np.where(ROW == 77, 770, TIME)), "1 wrong time stamp (row 78)")
     assert_whole(stamped(np.where(ROW == 77, np.nan, TIME)))
+
+
+def test_a_row_of_totals_is_left_out():
+    columns = {"time": [*TIME, "Total"], "x": np.vstack([X, X.sum(0)]), "u": [*U, U.sum(0)]}
+    assert_whole(Log(columns), "1 row (row 1001) without a time")
 
 
 @pytest.mark.parametrize("jitter", [0, 0.15])

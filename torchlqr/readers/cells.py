@@ -31,6 +31,7 @@ _MISSING = {
 }
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+")  # 1,234 or 1.234: a decimal or thousands
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
+_NARROW = {ord(sign) + 0xFEE0: sign for sign in "+-.,"}  # from full-width signs
 _ASK = "Name the decimal mark with plant.decimal=point or plant.decimal=comma"
 
 
@@ -99,7 +100,7 @@ class Cells:
         return f"on {self.found.unit} {line}, column {self.names[column].strip()}"
 
     def _number(self, cell: str, line: int, column: int) -> float:
-        text = cell.strip().removeprefix("'")
+        text = cell.strip().removeprefix("'").translate(_NARROW)
         if text.casefold() in _MISSING or SPREADSHEET_ERROR.fullmatch(text):
             return np.nan
         digits = re.sub(r"(?<=\d)[ '’](?=\d{3}(\D|$))", "", text)  # noqa: RUF001

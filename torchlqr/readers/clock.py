@@ -108,6 +108,8 @@ class Clock:
         assumed = self.assumed
         if unit is None and step > (0.9 if whole else 4):
             unit, assumed = next(each[1:] for each in _GUESSES if step < each[0] or not whole)
+        if unit is None and step < 9e-4 and 36_526 < size < 73_051:  # the years 2000 to 2099
+            unit, assumed = _DAY, "days, as a spreadsheet does"
         if assumed:
             found.note(
                 f"gives no unit for its column {self.name}. It is taken to count {assumed}, so "

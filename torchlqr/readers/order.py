@@ -86,7 +86,10 @@ def with_restarts(rows: Rows, found: Findings) -> Rows:
     assert rows.time is not None
     time, known = rows.time, np.isfinite(rows.time)
     if not known.all():
-        time = np.interp(np.arange(len(rows)), np.flatnonzero(known), time[known])
+        time = np.interp(np.arange(len(rows)), np.flatnonzero(known), time[known], np.nan, np.nan)
+        if (outside := np.isnan(time)).any():  # such as a row of totals
+            found.note(f"has {found.count(rows.lines[outside], 'row')} without a time, left out.")
+            rows, time = rows.take(~outside), time[~outside]
     back = np.r_[False, time[1:] < time[:-1]] & ~rows.first
     if back.any():
         steps = np.diff(time, prepend=np.nan)
