@@ -8,7 +8,6 @@ import contextlib
 import functools
 import hashlib
 import logging
-import math
 import os
 import tempfile
 from collections.abc import Callable
@@ -16,11 +15,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
-import numpy as np
 import platformdirs
-from numba.core import cgutils, compiler, event, types
+from numba.core import compiler, event, types
 from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
 
 log = logging.getLogger(__name__)
 
@@ -47,8 +44,17 @@ class _OptimiseLater(compiler.Compiler):
 piece: Any = numba.njit(
     forceinline=True, _nrt=False, no_cpython_wrapper=True, pipeline_class=_OptimiseLater, **_OPTIONS
 )
+# For a part that runs seldom: it is compiled once, outside the hot loop.
+routine: Any = numba.njit(forceinline=False, _nrt=False, no_cpython_wrapper=True, **_OPTIONS)
 # A piece that calls `vector` or `matrix` must be part of its caller before types are inferred.
+# It counts references to its arguments, which is too slow for a hot loop.
 allocating_piece: Any = numba.njit(inline="always", **_OPTIONS)
+
+
+@intrinsic
+def seldom(typing_context: Any) -> Any:
+    """Begins a `routine`. Its callers then save their registers only when they do call it."""
+    return types.none(), lambda _, builder, *__: builder.function.attributes.add("cold")
 
 
 class Sizes(NamedTuple):
@@ -58,51 +64,35 @@ class Sizes(NamedTuple):
     m: int  # inputs
     d: int  # n + m
     p: int  # quadratic features, d(d + 1) / 2
-    nn: int  # entries of A
-    mn: int  # entries of K
 
     @classmethod
     def of(cls, n: int, m: int) -> "Sizes":
-        return cls(n, m, n + m, (n + m) * (n + m + 1) // 2, n * n, m * n)
+        return cls(n, m, n + m, (n + m) * (n + m + 1) // 2)
 
 
-def _zeros(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    if not all(isinstance(size, types.IntegerLiteral) for size in signature.args):
-        shape_type = types.UniTuple(types.intp, len(arguments))
-        shape = context.make_tuple(builder, shape_type, arguments)
-        on_heap = signature.return_type(shape_type)
-        return context.compile_internal(builder, lambda s: np.zeros(s), on_heap, [shape])
-    shape = [size.literal_value for size in signature.args]
-    constant = functools.partial(context.get_constant, types.intp)
-    data = cgutils.alloca_once(builder, context.get_data_type(types.float64), math.prod(shape))
-    data.align = 64  # a SIMD load that straddles two cache lines takes twice as long
-    cgutils.memset(builder, data, constant(8 * math.prod(shape)), 0)
-    array = context.make_array(signature.return_type)(context, builder)
-    strides = [constant(8 * math.prod(shape[axis + 1 :])) for axis in range(len(shape))]
-    populate_array(array, data, [constant(size) for size in shape], strides, constant(8), None)
-    return array._getvalue()
+class Seeds(NamedTuple):
+    """The second argument of a kernel: the seeds that it advances side by side."""
+
+    first: int
+    size: int
+    width: int  # a constant: the lanes of each number; see kernels/lanes.py
 
 
-@intrinsic(prefer_literal=True)
-def vector(typing_context: Any, size: Any) -> Any:
-    """In a kernel: zeros of shape (size,), on the stack if the size is a constant."""
-    return types.float64[::1](size), _zeros
+def compiled(
+    kernel: Callable[..., Any], *arguments: Any, general: bool = False
+) -> Callable[..., Any]:
+    """Machine code for `kernel`, for arguments like these. It runs without the GIL.
+
+    `general` asks for one build for all sizes, for a kernel that gains nothing from knowing them.
+    """
+    return _compile(kernel, tuple(_type_of(argument, general) for argument in arguments))
 
 
-@intrinsic(prefer_literal=True)
-def matrix(typing_context: Any, rows: Any, columns: Any) -> Any:
-    """In a kernel: zeros of shape (rows, columns), on the stack if both are constants."""
-    return types.float64[:, ::1](rows, columns), _zeros
-
-
-def compiled(kernel: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """Machine code for `kernel`, for arguments like these. It runs without the GIL."""
-    return _compile(kernel, tuple(_type_of(argument) for argument in arguments))
-
-
-def _type_of(argument: Any) -> Any:
-    if isinstance(argument, Sizes) and argument.d <= LARGEST_SPECIALISED:
+def _type_of(argument: Any, general: bool) -> Any:
+    if isinstance(argument, Sizes) and argument.d <= LARGEST_SPECIALISED and not general:
         return types.NamedTuple([types.IntegerLiteral(size) for size in argument], Sizes)
+    if isinstance(argument, Seeds):
+        return types.NamedTuple([types.intp, types.intp, types.literal(argument.width)], Seeds)
     return numba.typeof(argument)
 
 

@@ -27,15 +27,17 @@ _ATANH = tuple(2 / (2 * k + 1) for k in range(7, -1, -1))
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(6, -1, -1))
 
-# No fast-math here, and polynomials in place of libm: every CPU then draws the same bits.
-_exact: Any = numba.njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True)
-_exact_inline: Any = numba.njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True)
+# Every CPU draws the same bits: polynomials stand in for libm, and there is no fast-math. That
+# must be said, or a function inherits its caller's.
+_OPTIONS: dict[str, Any] = {"fastmath": False, "error_model": "numpy", "no_cpython_wrapper": True}
+_exact: Any = numba.njit(forceinline=False, _nrt=False, **_OPTIONS)
+_exact_inline: Any = numba.njit(forceinline=True, **_OPTIONS)
 
 
 @_exact_inline
 def _horner(coefficients: tuple[float, ...], x: float) -> float:
-    total = 0.0
-    for index in range(len(coefficients)):
+    total = coefficients[0]
+    for index in range(1, len(coefficients)):
         total = total * x + coefficients[index]
     return total
 
@@ -54,12 +56,18 @@ def fill_tiles(key: np.uint64, first_tile: int, out: Array) -> None:
     """Write whole tiles of the stream `key` into `out`."""
     for tile in range(len(out) // TILE):
         halves = out[tile * TILE :]
+        # Three short loops keep their constants in registers; `halves` holds what lies between.
         for pair in range(PAIRS):
             bits = key + _u((first_tile + tile) * PAIRS + pair) * _u(0x9E3779B97F4A7C15)
             bits = (bits ^ (bits >> _u(30))) * _u(0xBF58476D1CE4E5B9)
             bits = (bits ^ (bits >> _u(27))) * _u(0x94D049BB133111EB)
             bits ^= bits >> _u(31)
-            radius = math.sqrt(-2 * _log((np.int32(bits >> _u(32)) + 0.5) / 2**32 + 0.5))
+            halves[pair] = np.int32(bits >> _u(32)) * 2.0**-32 + (0.5 + 2.0**-33)
+            halves[PAIRS + pair] = _u(bits).view(np.float64)
+        for pair in range(PAIRS):
+            halves[pair] = -2 * _log(halves[pair])
+        for pair in range(PAIRS):
+            radius, bits = math.sqrt(halves[pair]), np.float64(halves[PAIRS + pair]).view(np.uint64)
             # An angle within 45 degrees of the x axis; the two lowest bits pick the quadrant.
             angle = (np.int32(bits & _u(0xFFFFFFFC)) + 2.0) * (math.pi / 2**33)
             radius = -radius if bits & _u(1) else radius

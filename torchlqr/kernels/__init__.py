@@ -1,5 +1,7 @@
 """Numba twins of the hot loops. Each consumes the same noise as its torch version.
 
-A kernel takes (sizes, first seed, end seed, steps, plant arrays, ...) and works in place. It
-keeps a seed's state in local arrays while it runs: neighbouring seeds share cache lines.
+A method's twin is `fused_steps`, which launches a kernel and moves the noise on. A kernel takes
+(sizes, seeds, steps, plant arrays, ...). It loads the state of its seeds, one in each SIMD lane,
+takes the steps, and stores the state again. It reads like code for one seed, but a choice that
+depends on the data is a `where`, not an `if`. A seed that has diverged runs on with its gain held.
 """

@@ -1,14 +1,16 @@
-"""Small dense linear algebra for kernels. Results go into the argument `out`."""
+"""Small dense linear algebra for kernels, on numbers or lanes. Results go into `out`."""
 
 import math
 
 import numpy as np
 
-from torchlqr.jit import LARGEST_SPECIALISED, piece
+from torchlqr.jit import LARGEST_SPECIALISED, Sizes, piece
+from torchlqr.kernels.lanes import Flag, Number, some, sqrt, where
 from torchlqr.linalg import Array
 
 ROOT_2 = math.sqrt(2)
 ROOT_HALF = 1 / ROOT_2
+MOST_UNROLLED = Sizes.of(LARGEST_SPECIALISED, 0).p
 
 
 @piece
@@ -25,13 +27,6 @@ def copy_matrix(M: Array, out: Array) -> None:
 
 
 @piece
-def load_vector(v: Array, out: Array) -> None:
-    """Like `copy_vector`, but the length of `out` counts, which the compiler may know."""
-    for i in range(len(out)):
-        out[i] = v[i]
-
-
-@piece
 def load_matrix(M: Array, out: Array) -> None:
     """Like `copy_matrix`, but the shape of `out` counts, which the compiler may know."""
     for i in range(out.shape[0]):
@@ -40,15 +35,34 @@ def load_matrix(M: Array, out: Array) -> None:
 
 
 @piece
-def dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
+def clear(M: Array) -> None:
+    for i in range(M.shape[0]):
+        for j in range(M.shape[1]):
+            M[i, j] = 0.0
 
 
 @piece
-def row_dot(M: Array, i: int, v: Array) -> float:
+def choose(which: Flag, M: Array, out: Array) -> None:
+    """Copy M in the lanes marked in `which`."""
+    for i in range(M.shape[0]):
+        for j in range(M.shape[1]):
+            out[i, j] = where(which, M[i, j], out[i, j])
+
+
+@piece
+def dot(a: Array, b: Array) -> Number:
+    first = second = third = fourth = 0.0
+    if len(a) > MOST_UNROLLED:
+        for i in range(len(a)):
+            first += a[i] * b[i]
+        return first
+    for i in range(len(a)):  # four sums in turn, so that a term need not wait for the last
+        first, second, third, fourth = second, third, fourth, first + a[i] * b[i]
+    return (first + second) + (third + fourth)
+
+
+@piece
+def row_dot(M: Array, i: int, v: Array) -> Number:
     """Entry i of Mv. `v` may be longer than a row."""
     total = 0.0
     for j in range(M.shape[1]):
@@ -73,7 +87,7 @@ def matmul(M: Array, N: Array, out: Array) -> None:
 
 
 @piece
-def add_outer(scale: float, a: Array, b: Array, out: Array) -> None:
+def add_outer(scale: Number, a: Array, b: Array, out: Array) -> None:
     """out += scale * ab'."""
     for i in range(len(a)):
         for j in range(len(b)):
@@ -81,13 +95,31 @@ def add_outer(scale: float, a: Array, b: Array, out: Array) -> None:
 
 
 @piece
-def inner(M: Array, N: Array) -> float:
+def inner(M: Array, N: Array) -> Number:
     """trace(M'N)."""
     total = 0.0
     for i in range(M.shape[0]):
+        row = 0.0
         for j in range(M.shape[1]):
-            total += M[i, j] * N[i, j]
+            row += M[i, j] * N[i, j]
+        total += row
     return total
+
+
+@piece
+def quadratic(M: Array, v: Array) -> Number:
+    """v'Mv for a symmetric M."""
+    total = 0.0
+    for i in range(len(v)):
+        if len(v) > LARGEST_SPECIALISED:  # whole rows vectorise better than a triangle
+            total += 0.5 * v[i] * row_dot(M, i, v)
+            continue
+        row = 0.5 * M[i, i] * v[i]
+        for j in range(len(v)):
+            if j > i:
+                row += M[i, j] * v[j]
+        total += v[i] * row
+    return 2 * total
 
 
 @piece
@@ -98,7 +130,7 @@ def cholesky(M: Array, out: Array) -> None:
             rest = M[i, j]
             for k in range(j):
                 rest -= out[i, k] * out[j, k]
-            out[i, j] = np.sqrt(rest) if i == j else rest / out[j, j]
+            out[i, j] = sqrt(rest) if i == j else rest / out[j, j]
 
 
 @piece
@@ -112,6 +144,32 @@ def features(z: Array, out: Array) -> None:
             if j > i:
                 out[np.uint64(start + j)] = scaled * z[np.uint64(j)]
         out[start + i] = z[i] * z[i]
+
+
+@piece
+def value(omega: Array, z: Array) -> Number:
+    """phi(z) . omega."""
+    d, total = len(z), 0.0
+    for i in range(d):
+        start = _place(i, 0, d)
+        row = ROOT_HALF * omega[start + i] * z[i]
+        for j in range(0 if d <= LARGEST_SPECIALISED else i + 1, d):
+            if j > i:
+                row += omega[np.uint64(start + j)] * z[np.uint64(j)]
+        total += z[i] * row
+    return ROOT_2 * total
+
+
+@piece
+def add_features(scale: Number, z: Array, omega: Array) -> None:
+    """omega += scale * phi(z)."""
+    d = len(z)
+    for i in range(d):
+        scaled, start = ROOT_2 * scale * z[i], _place(i, 0, d)
+        for j in range(0 if d <= LARGEST_SPECIALISED else i + 1, d):
+            if j > i:
+                omega[np.uint64(start + j)] += scaled * z[np.uint64(j)]
+        omega[start + i] += scale * z[i] * z[i]
 
 
 @piece
@@ -154,23 +212,21 @@ def _place(row: int, column: int, size: int) -> int:
 
 
 @piece
-def project(v: Array, radius: float) -> bool:
-    """Scale `v` into the ball of this radius, and tell whether that was needed."""
-    squared = dot(v, v)
-    if squared > radius * radius:
-        scale = radius / np.sqrt(squared)
-        for i in range(len(v)):
-            v[i] *= scale
-    return squared > radius * radius
+def project(head: Number, rest: Array, radius: float) -> tuple[Number, Flag]:
+    """Scale [head, *rest] into a ball. Return the new head, and whether it lay outside."""
+    squared = head * head + dot(rest, rest)
+    outside = squared > radius * radius
+    if some(outside):
+        scale = where(outside, radius / sqrt(squared), 1.0)
+        for i in range(len(rest)):
+            rest[i] *= scale
+        return head * scale, outside
+    return head, outside
 
 
 @piece
-def descend(K: Array, step: float, E: Array) -> bool:
-    """The twin of `Learner.set_gain`: K -= step * E if that is finite. E is overwritten."""
-    for i in range(K.shape[0]):
-        for j in range(K.shape[1]):
-            E[i, j] = K[i, j] - step * E[i, j]
-    finite = inner(E, E) < np.inf
-    if finite:
-        copy_matrix(E, K)
-    return finite
+def set_gain(alive: Flag, new: Array, K: Array) -> Flag:
+    """The twin of `Learner.set_gain`. It returns which seeds are still alive."""
+    alive &= inner(new, new) < np.inf
+    choose(alive, new, K)
+    return alive

@@ -4,9 +4,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from torchlqr.jit import Sizes, matrix, piece, vector
+from torchlqr.jit import Seeds, Sizes
 from torchlqr.kernels import dense
+from torchlqr.kernels.lanes import PLAIN, some
 from torchlqr.kernels.launch import Launcher
+from torchlqr.kernels.local import load, matrix, number, store, vector
 from torchlqr.kernels.simulator import PlantArrays, close_simulator, open_simulator, sample
 from torchlqr.linalg import Array
 
@@ -33,8 +35,7 @@ def fused_steps(learner: "DoubleLoop", launch: Launcher, steps: int) -> None:
 
 def double_loop(
     size: Sizes,
-    first_seed: int,
-    end_seed: int,
+    seeds: Seeds,
     steps: int,
     plant: PlantArrays,
     constants: Constants,
@@ -46,68 +47,62 @@ def double_loop(
     alpha_sum: Array,
     last_phi: Array,
     last_cost: Array,
-    primal_bound: Array,
-    dual_bound: Array,
-    alive: Array,
+    primal_bounds: Array,
+    dual_bounds: Array,
+    alives: Array,
 ) -> None:
-    K, sigma, z = matrix(size.m, size.n), vector(size.m), vector(size.d)
-    v2, w2, v2_sum = vector(size.p), vector(size.p), vector(size.p)
-    phi, phi_next = vector(size.p), vector(size.p)
-    sigma[:] = constants.sigma
+    if not some(number(seeds, alives)):
+        return
+    m, p = size.m, size.p
+    K, sigma, z = matrix(seeds, m, size.n), vector(PLAIN, m), vector(seeds, size.d)
+    v2, w2, v2_sum = vector(seeds, p), vector(seeds, p), vector(seeds, p)
+    phi, phi_next, drop = vector(seeds, p), vector(seeds, p), vector(seeds, p)
+    for i in range(m):
+        sigma[i] = constants.sigma
+    load(seeds, gains, K)
+    load(seeds, v[:, 1:], v2)
+    load(seeds, w[:, 1:], w2)
+    load(seeds, v_sum[:, 1:], v2_sum)
+    load(seeds, last_phi, phi)
+    v1, w1, v1_sum = number(seeds, v[:, 0]), number(seeds, w[:, 0]), number(seeds, v_sum[:, 0])
+    cost, alpha_total = number(seeds, last_cost), number(seeds, alpha_sum)
+    primal_bound, dual_bound = number(seeds, primal_bounds), number(seeds, dual_bounds)
+    simulator = open_simulator(size, seeds, plant)
 
-    for seed in range(first_seed, end_seed):
-        if not alive[seed]:
-            continue
-        simulator = open_simulator(size, plant, seed)
-        dense.load_matrix(gains[seed], K)
-        dense.load_vector(v[seed, 1:], v2)
-        dense.load_vector(w[seed, 1:], w2)
-        dense.load_vector(v_sum[seed, 1:], v2_sum)
-        dense.load_vector(last_phi[seed], phi)
-        v1, w1, cost = v[seed, 0], w[seed, 0], last_cost[seed]
-        v1_sum, alpha_total = v_sum[seed, 0], alpha_sum[seed]
+    for t in range(first_step, first_step + steps):
+        cost_next = sample(simulator, K, sigma, z)
+        dense.features(z, phi_next)
+        if t > 0:
+            alpha = constants.critic_step / np.sqrt(1.0 + t)
+            for i in range(p):
+                drop[i] = phi[i] - phi_next[i]
+            surplus, dual = v1 - cost, dense.dot(phi, w2)
+            delta = surplus + dense.dot(drop, v2)
+            v1 -= alpha * (w1 + dual)
+            w1 += alpha * (surplus - w1)
+            for i in range(p):
+                v2[i] -= alpha * dual * drop[i]
+                w2[i] = (1 - alpha) * w2[i] + alpha * delta * phi[i]
+            v1, outside = dense.project(v1, v2, constants.primal_radius)
+            primal_bound |= outside
+            w1, outside = dense.project(w1, w2, constants.dual_radius)
+            dual_bound |= outside
+            for i in range(p):
+                v2_sum[i] += alpha * v2[i]
+            v1_sum += alpha * v1
+            alpha_total += alpha
+        dense.copy_vector(phi_next, phi)
+        cost = cost_next
 
-        for t in range(first_step, first_step + steps):
-            cost_next = sample(simulator, K, sigma, z)
-            dense.features(z, phi_next)
-            if t > 0:
-                alpha = constants.critic_step / np.sqrt(1.0 + t)
-                surplus, dual = v1 - cost, dense.dot(phi, w2)
-                delta = surplus
-                for i in range(size.p):
-                    delta += (phi[i] - phi_next[i]) * v2[i]
-                v1 -= alpha * (w1 + dual)
-                w1 += alpha * (surplus - w1)
-                for i in range(size.p):
-                    v2[i] -= alpha * dual * (phi[i] - phi_next[i])
-                    w2[i] += alpha * (delta * phi[i] - w2[i])
-                v1 = _project(v1, v2, constants.primal_radius, primal_bound[seed])
-                w1 = _project(w1, w2, constants.dual_radius, dual_bound[seed])
-                for i in range(size.p):
-                    v2_sum[i] += alpha * v2[i]
-                v1_sum += alpha * v1
-                alpha_total += alpha
-            dense.copy_vector(phi_next, phi)
-            cost = cost_next
-
-        dense.copy_vector(v2, v[seed, 1:])
-        dense.copy_vector(w2, w[seed, 1:])
-        dense.copy_vector(v2_sum, v_sum[seed, 1:])
-        dense.copy_vector(phi, last_phi[seed])
-        close_simulator(simulator, plant, seed)
-        v[seed, 0], w[seed, 0], last_cost[seed] = v1, w1, cost
-        v_sum[seed, 0], alpha_sum[seed] = v1_sum, alpha_total
-
-
-@piece
-def _project(head: float, rest: Array, radius: float, bound: Array) -> float:
-    """Project [head, *rest] onto a ball, and return the new head."""
-    squared = head * head + dense.dot(rest, rest)
-    if squared > radius * radius:
-        if not bound[0]:  # a write would take the cache line from the other threads
-            bound[0] = True
-        scale = radius / np.sqrt(squared)
-        for i in range(len(rest)):
-            rest[i] *= scale
-        return head * scale
-    return head
+    store(seeds, v1, v[:, 0])
+    store(seeds, v2, v[:, 1:])
+    store(seeds, w1, w[:, 0])
+    store(seeds, w2, w[:, 1:])
+    store(seeds, v1_sum, v_sum[:, 0])
+    store(seeds, v2_sum, v_sum[:, 1:])
+    store(seeds, alpha_total, alpha_sum)
+    store(seeds, phi, last_phi)
+    store(seeds, cost, last_cost)
+    store(seeds, primal_bound, primal_bounds)
+    store(seeds, dual_bound, dual_bounds)
+    close_simulator(seeds, simulator, plant)

@@ -1,6 +1,8 @@
 """Runs a kernel over all seeds, split between threads."""
 
 import functools
+import itertools
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +11,8 @@ from typing import Any
 from torch import Tensor
 
 from torchlqr.envs.linear import LinearEnv
-from torchlqr.jit import Sizes, compiled
+from torchlqr.jit import LARGEST_SPECIALISED, Seeds, Sizes, compiled
+from torchlqr.kernels.lanes import PLAIN, WIDTH
 from torchlqr.kernels.simulator import plant_arrays
 
 
@@ -21,24 +24,32 @@ class Launcher:
         self.size = Sizes.of(env.num_states, env.num_inputs)
         seeds = len(env.seeds)
         self.helpers = min(threads, seeds) - 1  # threads beside the caller's
-        # Threads take shares as they come free, so a slow core does not hold up the others.
-        parts = min(8 * threads, seeds) if self.helpers else 1
-        self.shares = [(seeds * i // parts, seeds * (i + 1) // parts) for i in range(parts)]
+        if self.size.d > LARGEST_SPECIALISED:
+            width, parts = PLAIN, seeds  # its rows fill the registers
+        elif seeds <= threads:
+            width, parts = 1, seeds  # idle lanes are not quite free
+        else:
+            width, parts = WIDTH, math.ceil(seeds / (WIDTH * threads)) * threads
+        edges = [seeds * i // parts for i in range(parts + 1)]
+        self.groups = [Seeds(first, end - first, width) for first, end in itertools.pairwise(edges)]
         self.code: dict[Callable[..., None], Callable[..., None]] = {}
 
-    def __call__(self, kernel: Callable[..., None], steps: int, *arguments: Any) -> None:
+    def __call__(
+        self, kernel: Callable[..., None], steps: int, *arguments: Any, general: bool = False
+    ) -> None:
         """Take `steps` steps for each seed. Tensors go in as arrays that share their memory."""
         # The compiled code does not check its arguments again.
         assert all(each.is_contiguous() for each in arguments if isinstance(each, Tensor))
         arrays = [each.numpy() if isinstance(each, Tensor) else each for each in arguments]
         rest = (steps, plant_arrays(self.env), *arrays)
         if kernel not in self.code:
-            self.code[kernel] = compiled(kernel, self.size, 0, 0, *rest)
-        code, shares = self.code[kernel], iter(self.shares)
+            self.code[kernel] = compiled(kernel, self.size, self.groups[0], *rest, general=general)
+        # Threads take groups as they come free, so a slow core does not hold up the others.
+        code, groups = self.code[kernel], iter(self.groups)
 
         def work() -> None:
-            for first_seed, end_seed in shares:
-                code(self.size, first_seed, end_seed, *rest)
+            for seeds in groups:
+                code(self.size, seeds, *rest)
 
         tasks = [_pool(self.helpers, os.getpid()).submit(work) for _ in range(self.helpers)]
         work()

@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
-from torchlqr.jit import Sizes, matrix, vector
+from torchlqr.jit import Seeds, Sizes
 from torchlqr.kernels import dense
+from torchlqr.kernels.lanes import some, sqrt, where
 from torchlqr.kernels.launch import Launcher
+from torchlqr.kernels.local import load, matrix, number, store, vector
 from torchlqr.kernels.simulator import PlantArrays, close_simulator, open_simulator, sample
 from torchlqr.linalg import Array
 
@@ -34,8 +34,7 @@ def fused_steps(learner: "Preconditioned", launch: Launcher, steps: int) -> None
 
 def preconditioned(
     size: Sizes,
-    first_seed: int,
-    end_seed: int,
+    seeds: Seeds,
     steps: int,
     plant: PlantArrays,
     sigmas: Array,
@@ -50,68 +49,70 @@ def preconditioned(
     moments: Array,
     cost_sums: Array,
     safety: SafetyArrays,
-    alive: Array,
+    alives: Array,
 ) -> None:
-    n, m = size.n, size.m
-    K, moment = matrix(m, n), matrix(n, n)
-    S, S_x, H = matrix(size.d, size.d), matrix(n, n), matrix(m, m)
-    z, z_next, p, q = vector(size.d), vector(size.d), vector(size.d), vector(n)
-    sigma, slope, v = vector(m), vector(m), vector(m)
-    omega, svec_S, phi, phi_next = vector(size.p), vector(size.p), vector(size.p), vector(size.p)
+    if not some(number(seeds, alives)):
+        return
+    n, m, d = size.n, size.m, size.d
+    K, K0, good_K = matrix(seeds, m, n), matrix(seeds, m, n), matrix(seeds, m, n)
+    S, S_x, H = matrix(seeds, d, d), matrix(seeds, n, n), matrix(seeds, m, m)
+    z, z_next, p, q = vector(seeds, d), vector(seeds, d), vector(seeds, d), vector(seeds, n)
+    sigma, slope, v = vector(seeds, m), vector(seeds, m), vector(seeds, m)
+    omega, svec_S, moment = vector(seeds, size.p), vector(seeds, size.p), matrix(seeds, n, n)
+    load(seeds, sigmas, sigma)
+    load(seeds, all_S, S)
+    load(seeds, all_S_x, S_x)
+    load(seeds, all_H, H)
+    load(seeds, gains, K)
+    load(seeds, critics, omega)
+    load(seeds, moments, moment)
+    load(seeds, safety.K0, K0)
+    load(seeds, safety.good_K, good_K)
+    eta, alpha, cost_sum = number(seeds, etas), number(seeds, alphas), number(seeds, cost_sums)
+    limit, resting = number(seeds, safety.limit), number(seeds, safety.resting)
+    dense.svec(S, svec_S)
+    simulator = open_simulator(size, seeds, plant)
+    x_next = simulator.x
 
-    for seed in range(first_seed, end_seed):
-        if not alive[seed]:
-            continue
-        simulator = open_simulator(size, plant, seed)
-        x_next = simulator.x
-        dense.load_vector(sigmas[seed], sigma)
-        dense.load_matrix(all_S[seed], S)
-        dense.load_matrix(all_S_x[seed], S_x)
-        dense.load_matrix(all_H[seed], H)
-        dense.load_matrix(gains[seed], K)
-        dense.load_vector(critics[seed], omega)
-        dense.load_matrix(moments[seed], moment)
-        dense.svec(S, svec_S)
-        eta, alpha, cost_sum = etas[seed], alphas[seed], cost_sums[seed]
+    for _ in range(steps):
+        cost = sample(simulator, K, sigma, z)
+        alarm = cost > limit
+        if some(alarm):
+            dense.choose(alarm, good_K, K)
+            dense.choose(alarm, K0, good_K)
+            limit = where(alarm, ESCALATION * limit, limit)
+            resting |= alarm
+        dense.add_outer(1.0, x_next, x_next, moment)
+        cost_sum += cost
 
-        for _ in range(steps):
-            cost = sample(simulator, K, sigma, z)
-            if cost > safety.limit[seed]:
-                dense.load_matrix(safety.good_K[seed], K)
-                dense.copy_matrix(safety.K0[seed], safety.good_K[seed])
-                safety.limit[seed] *= ESCALATION
-                safety.resting[seed] = True
-            dense.add_outer(1.0, x_next, x_next, moment)
-            cost_sum += cost
-            if safety.resting[seed]:
-                continue
+        dense.copy_vector(x_next, z_next)
+        for i in range(m):
+            z_next[n + i] = -dense.row_dot(K, i, x_next)
+        dense.input_slope(omega, z_next, slope)
+        delta = cost - eta + dense.value(omega, z_next) - dense.value(omega, z)
+        dense.matvec(S, z, p)
+        length = dense.dot(p, z)
+        move = where(resting, 0.0, beta * delta / (1 + beta * length * length))
+        eta += move
+        dense.add_features(move, p, omega)
+        for i in range(size.p):
+            omega[i] -= move * svec_S[i]
 
-            dense.copy_vector(x_next, z_next)
-            for i in range(m):
-                z_next[n + i] = -dense.row_dot(K, i, x_next)
-            dense.input_slope(omega, z_next, slope)
-            dense.features(z, phi)
-            dense.features(z_next, phi_next)
-            delta = cost - eta
-            for i in range(size.p):
-                delta += (phi_next[i] - phi[i]) * omega[i]
-            dense.matvec(S, z, p)
-            move = beta * delta / (1 + beta * dense.dot(p, z) ** 2)
-            eta += move
-            dense.features(p, phi)
-            for i in range(size.p):
-                omega[i] += move * (phi[i] - svec_S[i])
+        dense.matvec(H, slope, v)
+        dense.matvec(S_x, x_next, q)
+        squares = 0.0
+        for i in range(m):
+            deviations = v[i] / sigma[i]
+            squares += deviations * deviations / m
+        shrink = sqrt(where(squares > 1, squares, 1.0)) * (1 + alpha * dense.dot(q, x_next))
+        dense.add_outer(where(resting, 0.0, alpha / shrink), v, q, K)
 
-            dense.matvec(H, slope, v)
-            dense.matvec(S_x, x_next, q)
-            squares = 0.0
-            for i in range(m):
-                squares += (v[i] / sigma[i]) ** 2
-            shrink = np.sqrt(max(squares / m, 1.0)) * (1 + alpha * dense.dot(q, x_next))
-            dense.add_outer(alpha / shrink, v, q, K)
-
-        dense.copy_matrix(K, gains[seed])
-        dense.copy_vector(omega, critics[seed])
-        dense.copy_matrix(moment, moments[seed])
-        close_simulator(simulator, plant, seed)
-        etas[seed], cost_sums[seed] = eta, cost_sum
+    store(seeds, K, gains)
+    store(seeds, omega, critics)
+    store(seeds, moment, moments)
+    store(seeds, eta, etas)
+    store(seeds, cost_sum, cost_sums)
+    store(seeds, good_K, safety.good_K)
+    store(seeds, limit, safety.limit)
+    store(seeds, resting, safety.resting)
+    close_simulator(seeds, simulator, plant)

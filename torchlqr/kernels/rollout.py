@@ -1,15 +1,30 @@
 """The twin of `Env.rollout`, for methods that learn from blocks of samples."""
 
-from torchlqr.jit import Sizes, matrix, vector
-from torchlqr.kernels import dense
+import torch
+from torch import Tensor
+
+from torchlqr.envs.base import Transition
+from torchlqr.jit import Seeds, Sizes
+from torchlqr.kernels.launch import Launcher
+from torchlqr.kernels.local import load, matrix, store, vector
 from torchlqr.kernels.simulator import PlantArrays, close_simulator, open_simulator, sample
 from torchlqr.linalg import Array
 
 
+def fused_rollout(launch: Launcher, K: Tensor, sigma: float | Tensor, steps: int) -> Transition:
+    env, size = launch.env, launch.size
+    out = env.zeros(steps, size.d), env.zeros(steps), env.zeros(steps, size.n)
+    launch(rollout, steps, K.contiguous(), env.zeros(size.m) + sigma, *out)
+    env.noise.position += steps * size.d
+    first = env.zeros(steps, dtype=torch.bool)
+    if steps:
+        first[:, 0], env.first = env.first, torch.zeros_like(env.first)
+    return Transition(*out, first)
+
+
 def rollout(
     size: Sizes,
-    first_seed: int,
-    end_seed: int,
+    seeds: Seeds,
     steps: int,
     plant: PlantArrays,
     gains: Array,
@@ -18,13 +33,12 @@ def rollout(
     costs: Array,
     next_states: Array,
 ) -> None:
-    K, sigma, z = matrix(size.m, size.n), vector(size.m), vector(size.d)
-    for seed in range(first_seed, end_seed):
-        simulator = open_simulator(size, plant, seed)
-        dense.load_matrix(gains[seed], K)
-        dense.load_vector(sigmas[seed], sigma)
-        for t in range(steps):
-            costs[seed, t] = sample(simulator, K, sigma, z)
-            dense.copy_vector(z, pairs[seed, t])
-            dense.copy_vector(simulator.x, next_states[seed, t])
-        close_simulator(simulator, plant, seed)
+    simulator = open_simulator(size, seeds, plant)
+    K, sigma, z = matrix(seeds, size.m, size.n), vector(seeds, size.m), vector(seeds, size.d)
+    load(seeds, gains, K)
+    load(seeds, sigmas, sigma)
+    for t in range(steps):
+        store(seeds, sample(simulator, K, sigma, z), costs[:, t])
+        store(seeds, z, pairs[:, t])
+        store(seeds, simulator.x, next_states[:, t])
+    close_simulator(seeds, simulator, plant)

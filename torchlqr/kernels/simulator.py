@@ -1,48 +1,20 @@
-"""The twin of `LinearEnv`. Only this file reads the plant's matrices; other kernels call it."""
+"""The twin of `LinearEnv`. Only it and its samplers read the plant's matrices."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
+from torch import Tensor
 
 from torchlqr.envs.linear import LinearEnv
-from torchlqr.jit import Sizes, allocating_piece, matrix, piece, vector
+from torchlqr.jit import Seeds, Sizes, allocating_piece, piece
 from torchlqr.kernels import dense
+from torchlqr.kernels.lanes import PLAIN, Number, lanes_at
+from torchlqr.kernels.local import load, matrix, store, vector
+from torchlqr.kernels.streams import Reader, open_stream, take
 from torchlqr.linalg import Array
-from torchlqr.noise import TILE, fill_tiles
-
-
-class Reader(NamedTuple):
-    """Reads one seed's stream of normal numbers."""
-
-    key: Any
-    buffer: Array
-    cursor: Array  # the stream's tile at the start of the buffer; the place of the next number
-
-
-@allocating_piece
-def open_stream(key: Any, position: int, largest_draw: int) -> Reader:
-    buffer = np.empty((largest_draw // TILE + 16) * TILE)
-    cursor = vector(2).view(np.int64)
-    cursor[0], cursor[1] = position // TILE, position % TILE
-    fill_tiles(key, cursor[0], buffer)
-    return Reader(key, buffer, cursor)
-
-
-@piece
-def take(reader: Reader, out: Array) -> None:
-    """Fill `out` with the next numbers."""
-    key, buffer, cursor = reader
-    if cursor[1] + len(out) > len(buffer):
-        cursor[0] += cursor[1] // TILE
-        cursor[1] %= TILE
-        fill_tiles(key, cursor[0], buffer)
-    for i in range(len(out)):
-        out[i] = buffer[np.uint64(cursor[1] + i)]
-    cursor[1] += len(out)
 
 
 class PlantArrays(NamedTuple):
-    """A `LinearEnv` as a kernel gets it. `x` shares memory with the environment's state."""
+    """A `LinearEnv` as a kernel gets it. `x` and `regret` share the environment's memory."""
 
     AB: Array
     W: Array
@@ -55,14 +27,12 @@ class PlantArrays(NamedTuple):
 
 
 def plant_arrays(env: LinearEnv) -> PlantArrays:
-    matrices = env._AB.numpy(), env._W.numpy(), env._root.numpy(), env._G.numpy()
-    return PlantArrays(
-        *matrices, env.x.numpy(), env.regret.numpy(), env.noise.keys, env.noise.position
-    )
+    tensors = env._AB, env._W, env._root, env._G, env.x, env.regret
+    return PlantArrays._make([*map(Tensor.numpy, tensors), env.noise.keys, env.noise.position])
 
 
 class Simulator(NamedTuple):
-    """One seed's plant, in a kernel's local memory."""
+    """The plants of a group of seeds, in a kernel's local memory."""
 
     AB: Array
     W: Array
@@ -75,23 +45,25 @@ class Simulator(NamedTuple):
 
 
 @allocating_piece
-def open_simulator(size: Sizes, plant: PlantArrays, seed: int) -> Simulator:
-    AB, W, root = matrix(size.n, size.d), matrix(size.d, size.d), matrix(size.n, size.n)
-    G, x, regret = matrix(size.m, size.d), vector(size.n), vector(1)
-    regret[0] = plant.regret[seed]
-    dense.load_matrix(plant.G, G)
+def open_simulator(size: Sizes, seeds: Seeds, plant: PlantArrays) -> Simulator:
+    n, d = size.n, size.d
+    AB, W = matrix(PLAIN, n, d), matrix(PLAIN, d, d)
+    root, G = matrix(PLAIN, n, n), matrix(PLAIN, size.m, d)
+    x, regret = vector(seeds, n), vector(seeds, 1)
     dense.load_matrix(plant.AB, AB)
     dense.load_matrix(plant.W, W)
     dense.load_matrix(plant.root, root)
-    dense.load_vector(plant.x[seed], x)
-    reader = open_stream(plant.keys[seed], plant.position, size.d)
-    return Simulator(AB, W, root, G, x, regret, reader, vector(size.d))
+    dense.load_matrix(plant.G, G)
+    load(seeds, plant.x, x)
+    load(seeds, plant.regret, regret)
+    reader = open_stream(seeds, plant.keys, plant.position)
+    return Simulator(AB, W, root, G, x, regret, reader, vector(seeds, d))
 
 
 @piece
-def close_simulator(simulator: Simulator, plant: PlantArrays, seed: int) -> None:
-    dense.copy_vector(simulator.x, plant.x[seed])
-    plant.regret[seed] = simulator.regret[0]
+def close_simulator(seeds: Seeds, simulator: Simulator, plant: PlantArrays) -> None:
+    store(seeds, simulator.x, plant.x)
+    store(seeds, simulator.regret, plant.regret)
 
 
 @piece
@@ -103,16 +75,76 @@ def act(K: Array, sigma: Array, x: Array, noise: Array, z: Array) -> None:
 
 
 @piece
-def sample(simulator: Simulator, K: Array, sigma: Array, z: Array) -> float:
-    """One transition: fills z, moves `simulator.x` on and returns the cost."""
+def sample(simulator: Simulator, K: Array, sigma: Array, z: Array) -> Number:
+    """One transition: fills z, moves `simulator.x` on and returns the cost. It takes d numbers."""
     AB, W, root, G, x, regret, reader, noise = simulator
     take(reader, noise)
     act(K, sigma, x, noise, z)
     for i in range(len(x)):
         x[i] = dense.row_dot(AB, i, z) + dense.row_dot(root, i, noise[len(K) :])
     for i in range(len(G)):
-        regret[0] += dense.row_dot(G, i, z) ** 2
-    cost = 0.0
-    for i in range(len(z)):
-        cost += z[i] * dense.row_dot(W, i, z)
-    return cost
+        excess = dense.row_dot(G, i, z)
+        regret[0] += excess * excess
+    return dense.quadratic(W, z)
+
+
+@piece
+def roll_out(
+    plant: PlantArrays,
+    K: Array,
+    x: Array,
+    length: int,
+    noise: Array,
+    stride: int,
+    moment: Array,
+    scratch: tuple[Array, Array, Array],
+) -> Number:
+    """The twin of `ZerothOrder.roll_out`, with a rollout in each lane. x is overwritten.
+
+    A rollout's draws lie `stride` apart in `noise`, which is empty if there is no process noise.
+    """
+    n, (F, before, product) = len(x), scratch
+    closed_loop(plant.AB, K, F)
+    dense.clear(moment)
+    for t in range(length):
+        dense.copy_vector(x, before)
+        for i in range(n):
+            x[i] = dense.row_dot(F, i, before)
+            for j in range(n):
+                if j <= i:
+                    moment[i, j] += before[i] * before[j]
+        for j in range(n if len(noise) else 0):
+            draw = lanes_at(noise, (t * n + j) * stride)
+            for i in range(n):
+                x[i] += plant.root[i, j] * draw
+    for i in range(n):
+        for j in range(n):
+            if j > i:
+                moment[i, j] = moment[j, i]
+    return _total_cost(plant.W, K, moment, product)
+
+
+@piece
+def _total_cost(W: Array, K: Array, moment: Array, product: Array) -> Number:
+    """trace((Q - NK - K'N' + K'RK) moment), which is the sum of the costs of all steps."""
+    m, n = K.shape
+    dense.matmul(K, moment, product)
+    total = dense.inner(moment, W)
+    for i in range(m):
+        for j in range(n):
+            total -= 2 * W[n + i, j] * product[i, j]
+        for k in range(m):
+            total += W[n + i, n + k] * dense.row_dot(product, i, K[k])
+    return total
+
+
+@piece
+def closed_loop(AB: Array, K: Array, F: Array) -> None:
+    """F = A - BK."""
+    m, n = K.shape
+    for i in range(n):
+        for j in range(n):
+            F[i, j] = AB[i, j]
+        for k in range(m):
+            for j in range(n):
+                F[i, j] -= AB[i, n + k] * K[k, j]

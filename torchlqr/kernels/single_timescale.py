@@ -4,25 +4,26 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from torchlqr.jit import Sizes, matrix, vector
+from torchlqr.jit import Seeds, Sizes, routine, seldom
 from torchlqr.kernels import dense
+from torchlqr.kernels.lanes import PLAIN, some, where
 from torchlqr.kernels.launch import Launcher
+from torchlqr.kernels.local import load, matrix, number, store, vector
 from torchlqr.kernels.simulator import (
     PlantArrays,
     act,
     close_simulator,
     open_simulator,
-    open_stream,
     sample,
-    take,
 )
 from torchlqr.kernels.stationary import (
     Covariance,
-    close_covariance,
+    close_sampler,
     covariance_arrays,
     draw_stationary,
-    open_covariance,
+    open_sampler,
 )
+from torchlqr.kernels.streams import open_stream, take
 from torchlqr.linalg import Array
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 
 
 class Constants(NamedTuple):
-    """At step t a step size is its constant times (decay_offset + t)^-decay."""
+    """The `Schedule`, then three settings."""
 
     alpha: float
     beta: float
@@ -59,8 +60,7 @@ def fused_steps(learner: "SingleTimescale", launch: Launcher, steps: int) -> Non
 
 def single_timescale(
     size: Sizes,
-    first_seed: int,
-    end_seed: int,
+    seeds: Seeds,
     steps: int,
     plant: PlantArrays,
     covariances: Covariance | None,
@@ -71,64 +71,71 @@ def single_timescale(
     gains: Array,
     critics: Array,
     etas: Array,
-    cost_bound: Array,
-    critic_bound: Array,
-    alive: Array,
+    cost_bounds: Array,
+    critic_bounds: Array,
+    alives: Array,
     samples_alive: Array,
 ) -> None:
-    K, E, sigma = matrix(size.m, size.n), matrix(size.m, size.n), vector(size.m)
-    z, z_next, noise = vector(size.d), vector(size.d), vector(size.m)
-    omega, phi, phi_next = vector(size.p), vector(size.p), vector(size.p)
-    for i in range(size.m):
+    alive = number(seeds, alives)
+    if not some(alive):
+        return
+    n, m, d, p = size.n, size.m, size.d, size.p
+    K, E = matrix(seeds, m, n), matrix(seeds, m, n)
+    sigma, noise = vector(PLAIN, m), vector(seeds, m)
+    z, z_next, omega = vector(seeds, d), vector(seeds, d), vector(seeds, p)
+    for i in range(m):
         sigma[i] = constants.sigma
+    load(seeds, gains, K)
+    load(seeds, critics, omega)
+    eta, lifetime = number(seeds, etas), number(seeds, samples_alive)
+    cost_bound, critic_bound = number(seeds, cost_bounds), number(seeds, critic_bounds)
+    simulator, reader = open_simulator(size, seeds, plant), open_stream(seeds, keys, first_step * m)
+    if covariances is not None:
+        sampler = open_sampler(size, seeds, covariances)
 
-    for seed in range(first_seed, end_seed):
-        if not alive[seed]:
-            continue
-        simulator = open_simulator(size, plant, seed)
-        reader = open_stream(keys[seed], first_step * size.m, size.m)
-        dense.load_matrix(gains[seed], K)
-        dense.load_vector(critics[seed], omega)
-        eta = etas[seed]
+    for t in range(first_step, first_step + steps):
+        alpha, beta, gamma = constants.alpha, constants.beta, constants.gamma
+        if constants.actor_decay or constants.critic_decay:
+            alpha, beta, gamma = _decayed(constants, t)
         if covariances is not None:
-            covariance = open_covariance(size, covariances, seed)
+            draw_stationary(sampler, simulator, K)
+        for _ in range(samples_per_step):
+            cost = sample(simulator, K, sigma, z)
+        take(reader, noise)
+        act(K, sigma, simulator.x, noise, z_next)
+        delta = cost - eta + dense.value(omega, z_next) - dense.value(omega, z)
+        dense.natural_gradient(omega, K, E)
 
-        for t in range(first_step, first_step + steps):
-            alpha, beta, gamma = constants.alpha, constants.beta, constants.gamma
-            if constants.actor_decay or constants.critic_decay:
-                age = np.log(constants.decay_offset + t)
-                alpha *= np.exp(-constants.actor_decay * age)
-                shrink = np.exp(-constants.critic_decay * age)
-                beta, gamma = beta * shrink, gamma * shrink
+        eta += gamma * (cost - eta)
+        outside = abs(eta) > constants.cost_radius
+        eta = where(outside, where(eta > 0, constants.cost_radius, -constants.cost_radius), eta)
+        cost_bound |= outside
+        dense.add_features(beta * delta, z, omega)
+        critic_bound |= dense.project(0.0, omega, constants.critic_radius)[1]
+        for i in range(m):
+            for j in range(n):
+                E[i, j] = K[i, j] - alpha * E[i, j]
+        survives = dense.set_gain(alive, E, K)
+        if some(alive & ~survives):  # `Learner.advance` counts the samples of the others
+            lifetime += where(alive & ~survives, (t - first_step) * samples_per_step, 0)
+            alive = survives
 
-            if covariances is not None:
-                draw_stationary(size, simulator, covariance, K)
-            for _ in range(samples_per_step):
-                cost = sample(simulator, K, sigma, z)
-            take(reader, noise)
-            act(K, sigma, simulator.x, noise, z_next)
-            dense.features(z, phi)
-            dense.features(z_next, phi_next)
-            delta = cost - eta
-            for i in range(size.p):
-                delta += (phi_next[i] - phi[i]) * omega[i]
+    store(seeds, K, gains)
+    store(seeds, omega, critics)
+    store(seeds, eta, etas)
+    store(seeds, cost_bound, cost_bounds)
+    store(seeds, critic_bound, critic_bounds)
+    store(seeds, alive, alives)
+    store(seeds, lifetime, samples_alive)
+    close_simulator(seeds, simulator, plant)
+    if covariances is not None:
+        close_sampler(seeds, sampler, covariances)
 
-            dense.natural_gradient(omega, K, E)
-            eta += gamma * (cost - eta)
-            if abs(eta) > constants.cost_radius:
-                eta, cost_bound[seed, 0] = np.sign(eta) * constants.cost_radius, True
-            for i in range(size.p):
-                omega[i] += beta * delta * phi[i]
-            if dense.project(omega, constants.critic_radius):
-                critic_bound[seed, 0] = True
-            if not dense.descend(K, alpha, E):
-                alive[seed] = False
-                samples_alive[seed] += (t - first_step) * samples_per_step
-                break
 
-        dense.copy_matrix(K, gains[seed])
-        dense.copy_vector(omega, critics[seed])
-        close_simulator(simulator, plant, seed)
-        etas[seed] = eta
-        if covariances is not None:
-            close_covariance(covariance, covariances, seed)
+@routine
+def _decayed(c: Constants, t: int) -> tuple[float, float, float]:
+    """The twin of `Schedule.at`."""
+    seldom()
+    age = np.log(c.decay_offset + t)
+    shrink = np.exp(-c.critic_decay * age)
+    return c.alpha * np.exp(-c.actor_decay * age), c.beta * shrink, c.gamma * shrink

@@ -6,14 +6,17 @@ import numpy as np
 
 from torchlqr.envs.linear import LinearEnv
 from torchlqr.envs.stationary import SLACK
-from torchlqr.jit import Sizes, allocating_piece, matrix, piece, vector
+from torchlqr.jit import Seeds, Sizes, allocating_piece, piece
 from torchlqr.kernels import dense
-from torchlqr.kernels.simulator import Simulator, take
+from torchlqr.kernels.lanes import Flag, Number, some, sqrt, where
+from torchlqr.kernels.local import load, matrix, store, vector
+from torchlqr.kernels.simulator import Simulator, closed_loop
+from torchlqr.kernels.streams import take
 from torchlqr.linalg import DOUBLINGS, NEGLIGIBLE, Array
 
 
 class Covariance(NamedTuple):
-    """A `StationaryCovariance`: of all seeds, sharing its memory, or a local copy of one seed's."""
+    """A `StationaryCovariance`: of all seeds, sharing its memory, or a kernel's local copy."""
 
     D_sigma: Array
     D_sigma_inverse: Array
@@ -28,71 +31,76 @@ def covariance_arrays(env: LinearEnv, sigma: float) -> Covariance:
     return Covariance(*(tensor.numpy() for tensor in tensors))
 
 
+class Sampler(NamedTuple):
+    """The stationary sampler of a group of seeds, in a kernel's local memory."""
+
+    covariance: Covariance
+    scratch: tuple[Array, Array, Array, Array]
+
+
 @allocating_piece
-def open_covariance(size: Sizes, shared: Covariance, seed: int) -> Covariance:
-    L, K, reach = matrix(size.n, size.n), matrix(size.m, size.n), vector(1)
-    dense.load_matrix(shared.L[seed], L)
-    dense.load_matrix(shared.K[seed], K)
-    reach[0] = shared.reach[seed]
-    return Covariance(shared.D_sigma, shared.D_sigma_inverse, L, K, reach)
+def open_sampler(size: Sizes, seeds: Seeds, shared: Covariance) -> Sampler:
+    n = size.n
+    L, K, reach = matrix(seeds, n, n), matrix(seeds, size.m, n), vector(seeds, 1)
+    load(seeds, shared.L, L)
+    load(seeds, shared.K, K)
+    load(seeds, shared.reach, reach)
+    scratch = matrix(seeds, n, n), matrix(seeds, n, n), matrix(seeds, n, n), vector(seeds, n)
+    return Sampler(Covariance(shared.D_sigma, shared.D_sigma_inverse, L, K, reach), scratch)
 
 
 @piece
-def close_covariance(own: Covariance, shared: Covariance, seed: int) -> None:
-    dense.copy_matrix(own.L, shared.L[seed])
-    dense.copy_matrix(own.K, shared.K[seed])
-    shared.reach[seed] = own.reach[0]
+def close_sampler(seeds: Seeds, sampler: Sampler, shared: Covariance) -> None:
+    store(seeds, sampler.covariance.L, shared.L)
+    store(seeds, sampler.covariance.K, shared.K)
+    store(seeds, sampler.covariance.reach, shared.reach)
 
 
-@allocating_piece
-def draw_stationary(size: Sizes, simulator: Simulator, covariance: Covariance, K: Array) -> None:
+@piece
+def draw_stationary(sampler: Sampler, simulator: Simulator, K: Array) -> None:
     """Put the simulator in a state drawn from the stationary distribution of K."""
-    moved = 0.0
-    for i in range(size.m):
-        for j in range(size.n):
-            moved += (K[i, j] - covariance.K[i, j]) ** 2
-    if np.sqrt(moved) > covariance.reach[0]:
-        n, L = size.n, covariance.L
-        F, D, product = matrix(n, n), matrix(n, n), matrix(n, n)
-        _closed_loop(simulator.AB, K, F)
+    covariance, (F, D, L, noise) = sampler
+    moved, reach = 0.0, covariance.reach[0]
+    for i in range(K.shape[0]):
+        row = 0.0
+        for j in range(K.shape[1]):
+            change = K[i, j] - covariance.K[i, j]
+            row += change * change
+        moved += row
+    stale = moved > reach * abs(reach)
+    if some(stale):
+        closed_loop(simulator.AB, K, F)
         dense.load_matrix(covariance.D_sigma, D)
-        _lyapunov(F, D, product)
+        _lyapunov(stale, F, D, L)
+        dense.clear(L)
         dense.cholesky(D, L)
-        dense.copy_matrix(K, covariance.K)
-        spread = np.sqrt(_whitened_input_size(L, simulator.AB, vector(n)) * dense.inner(L, L))
-        covariance.reach[0] = SLACK / (spread * dense.inner(D, covariance.D_sigma_inverse))
-    take(simulator.reader, simulator.noise[: size.n])
-    dense.matvec(covariance.L, simulator.noise, simulator.x)
+        spread = sqrt(_whitened_input_size(L, simulator.AB, noise) * dense.inner(L, L))
+        new_reach = SLACK / (spread * dense.inner(D, covariance.D_sigma_inverse))
+        dense.choose(stale, L, covariance.L)
+        dense.choose(stale, K, covariance.K)
+        covariance.reach[0] = where(stale, new_reach, reach)
+    take(simulator.reader, noise)
+    dense.matvec(covariance.L, noise, simulator.x)
 
 
 @piece
-def _closed_loop(AB: Array, K: Array, F: Array) -> None:
-    m, n = K.shape
-    for i in range(n):
-        for j in range(n):
-            F[i, j] = AB[i, j]
-        for k in range(m):
-            for j in range(n):
-                F[i, j] -= AB[i, n + k] * K[k, j]
-
-
-@piece
-def _lyapunov(F: Array, X: Array, product: Array) -> None:
+def _lyapunov(wanted: Flag, F: Array, X: Array, product: Array) -> None:
     """The twin of `linalg.lyapunov`: X goes in as W. F and `product` are overwritten."""
     for _ in range(DOUBLINGS):
         dense.matmul(F, X, product)
         for i in range(len(F)):
             for j in range(len(F)):
-                X[i, j] += dense.row_dot(product, i, F[j])
+                X[i, j] = where(wanted, X[i, j] + dense.row_dot(product, i, F[j]), X[i, j])
         dense.matmul(F, F, product)
         dense.copy_matrix(product, F)
-        if dense.inner(F, F) <= NEGLIGIBLE:
+        wanted &= ~(dense.inner(F, F) < NEGLIGIBLE)
+        if not some(wanted):
             return
-    X[0, 0] = np.nan
+    X[0, 0] = where(wanted, np.nan, X[0, 0])
 
 
 @piece
-def _whitened_input_size(L: Array, AB: Array, column: Array) -> float:
+def _whitened_input_size(L: Array, AB: Array, column: Array) -> Number:
     """The squared norm of L^-1 B."""
     total = 0.0
     for k in range(len(L), AB.shape[1]):

@@ -1,13 +1,15 @@
-"""The twin of `ZerothOrder.step`."""
+"""The twin of `ZerothOrder.step`. Here the lanes hold the rollouts of one seed."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from torchlqr.jit import Sizes, matrix, vector
-from torchlqr.kernels.lanes import LANES, roll_out
+from torchlqr.jit import Seeds, Sizes, piece
+from torchlqr.kernels import dense
+from torchlqr.kernels.lanes import WIDTH, Flag, Number, lane_sum, lanes_at, sqrt, where
 from torchlqr.kernels.launch import Launcher
-from torchlqr.kernels.simulator import PlantArrays
+from torchlqr.kernels.local import matrix, vector
+from torchlqr.kernels.simulator import PlantArrays, roll_out
 from torchlqr.linalg import Array
 from torchlqr.noise import TILE, fill_tiles
 
@@ -35,8 +37,7 @@ def fused_steps(learner: "ZerothOrder", launch: Launcher, steps: int) -> None:
 
 def zeroth_order(
     size: Sizes,
-    first_seed: int,
-    end_seed: int,
+    seeds: Seeds,
     steps: int,
     plant: PlantArrays,
     constants: Constants,
@@ -47,56 +48,54 @@ def zeroth_order(
     gains: Array,
     gradients: Array,
     second_moments: Array,
-    alive: Array,
+    alives: Array,
 ) -> None:
-    n, batch = size.n, constants.batch
-    U, K, x = matrix(size.mn, LANES), matrix(size.mn, LANES), matrix(n, LANES)
-    moments, costs, norms = matrix(size.nn, LANES), vector(LANES), vector(LANES)
+    n, m, batch = size.n, size.m, constants.batch
+    U, K, gradient = matrix(WIDTH, m, n), matrix(WIDTH, m, n), matrix(WIDTH, m, n)
+    x, moment, first_moment = vector(WIDTH, n), matrix(WIDTH, n, n), matrix(WIDTH, n, n)
+    scratch = matrix(WIDTH, n, n), vector(WIDTH, n), matrix(WIDTH, m, n)
     count = batch * constants.draws
-    buffer = np.empty((count // TILE + 2) * TILE)
+    buffer, lane = np.empty((count // TILE + 3) * TILE), lanes_at(np.arange(float(WIDTH)), 0)
 
-    for seed in range(first_seed, end_seed):
-        for step in range(steps if alive[seed] else 0):
+    for seed in range(seeds.first, seeds.first + seeds.size):
+        for step in range(steps if alives[seed] else 0):
             tile, skip = divmod(position + step * count, TILE)
             fill_tiles(keys[seed], tile, buffer)
-            draws = buffer[skip : skip + count].reshape(constants.draws, batch)
+            dense.clear(gradient)
+            dense.clear(first_moment)
 
-            for start in range(0, batch, LANES):
-                used = min(LANES, batch - start)  # the other lanes run too, and are ignored
-                norms[:] = 0.0
-                for entry in range(size.mn):
-                    row = draws[n + entry, start:]
-                    for lane in range(used):
-                        U[entry, lane] = row[lane]
-                        norms[lane] += row[lane] ** 2
-                for lane in range(used):
-                    norms[lane] = 1 / np.sqrt(norms[lane])
-                for entry in range(size.mn):
-                    for lane in range(LANES):
-                        U[entry, lane] *= norms[lane]
-                noise = draws[n + size.mn :, start : start + used]
+            for start in range(skip, skip + batch, WIDTH):
+                used = lane < skip + batch - start  # the other lanes run too, and are ignored
+                for i in range(m):
+                    for j in range(n):
+                        U[i, j] = lanes_at(buffer, start + (n + i * n + j) * batch)
+                scale = 1 / sqrt(dense.inner(U, U))
+                noise = buffer[start + (n + m * n) * batch : skip + count]
 
                 for side in range(len(shifts)):
-                    shift = shifts[side] * constants.radius
-                    for entry in range(size.mn):
-                        centre = gains[seed, entry // n, entry % n]
-                        for lane in range(LANES):
-                            K[entry, lane] = centre + shift * U[entry, lane]
-                    x[:] = 0.0
-                    for i in range(n):
-                        row = draws[i, start:]
-                        for lane in range(used):
-                            x[i, lane] = row[lane]
-                    roll_out(size, plant, K, x, constants.length, noise, costs, moments)
+                    shift = shifts[side] * constants.radius * scale
+                    for j in range(n):
+                        x[j] = lanes_at(buffer, start + j * batch)
+                        for i in range(m):
+                            K[i, j] = gains[seed, i, j] + shift * U[i, j]
+                    cost = roll_out(plant, K, x, constants.length, noise, batch, moment, scratch)
+                    _add(used, weights[side] * cost * scale, U, gradient)
+                    if side == 0:
+                        _add(used, 1.0, moment, first_moment)
 
-                    for entry in range(size.mn):
-                        total = 0.0
-                        for lane in range(used):
-                            total += costs[lane] * U[entry, lane]
-                        gradients[seed, entry // n, entry % n] += weights[side] * total
-                    for i in range(n if side == 0 else 0):
-                        for j in range(n):
-                            total = 0.0
-                            for lane in range(used):
-                                total += moments[max(i, j) * n + min(i, j), lane]
-                            second_moments[seed, i, j] += total
+            _add_lanes(gradient, gradients[seed])
+            _add_lanes(first_moment, second_moments[seed])
+
+
+@piece
+def _add(used: Flag, scale: Number, M: Array, out: Array) -> None:
+    for i in range(M.shape[0]):
+        for j in range(M.shape[1]):
+            out[i, j] += where(used, scale * M[i, j], 0.0)
+
+
+@piece
+def _add_lanes(M: Array, out: Array) -> None:
+    for i in range(M.shape[0]):
+        for j in range(M.shape[1]):
+            out[i, j] += lane_sum(M[i, j])

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.envs.base import Transition
-from torchlqr.kernels.rollout import rollout
+from torchlqr.kernels.rollout import fused_rollout
 
 
 class BlockLearner(Learner):
@@ -47,14 +47,7 @@ class BlockLearner(Learner):
         if self._launch is None:
             z, cost, x_next, first = env.rollout(K.to(env.dtype), sigma, steps)
             return Transition(z.double(), cost.double(), x_next.double(), first)
-        n, m, simulator = env.num_states, env.num_inputs, self._launch.env
-        out = env.zeros(steps, n + m), env.zeros(steps), env.zeros(steps, n)
-        self._launch(rollout, steps, K.contiguous(), env.zeros(m) + sigma, *out)
-        env.noise.position += steps * (n + m)
-        first = env.zeros(steps, dtype=torch.bool)
-        if steps:
-            first[:, 0], simulator.first = simulator.first, torch.zeros_like(simulator.first)
-        return Transition(*out, first)
+        return fused_rollout(self._launch, K, sigma, steps)
 
 
 def louder(sigma: Tensor, B: Tensor, noise: Tensor) -> Tensor:
