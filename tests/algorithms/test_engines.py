@@ -123,7 +123,9 @@ def test_cuda_runs_float32_and_finds_a_first_gain():
     assert column(result, "cost_gap") < 0.02
 
 
-@pytest.mark.parametrize("algo", ["lspi", "certainty_equivalence"])
-def test_a_size_that_cannot_fit_is_refused_before_it_starts(algo):
+@pytest.mark.parametrize(
+    ("algo", "settings"), [("lspi", {}), ("certainty_equivalence", {"weights": "fitted"})]
+)
+def test_a_size_that_cannot_fit_is_refused_before_it_starts(algo, settings):
     with pytest.raises(ValueError, match="GB of memory"):
-        learn(random_plant(0, 100, 50), algo, num_seeds=1000)
+        learn(random_plant(0, 100, 50), algo, num_seeds=1000, settings=settings)
