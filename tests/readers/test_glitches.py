@@ -115,6 +115,15 @@ def test_pasted_runs_without_a_time_are_split(plant, columns):
     assert "3 jumps (row 301, 601, 901)" in log.notes[0]
 
 
+@pytest.mark.parametrize("kind", KINDS[:4])
+def test_a_stalled_logger_is_left_out(kind):
+    y, u = (each.copy() for each in logs(0)[kind])
+    y[300:380], y[990:] = y[299], y[989]
+    assert left_out(y, u) == [*range(300, 380), *range(990, ROWS)]
+    y[500:600] = y[499]
+    assert "3 stalls (row 301, 501, 991)" in Log({"y": y, "u": u}).doubts[0]
+
+
 def test_a_glitch_among_many_columns_is_found():
     random = np.random.default_rng(0)
     u = random.normal(size=(3000, 10))

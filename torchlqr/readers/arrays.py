@@ -100,7 +100,7 @@ def _columns(name: str, value: Any) -> list[tuple[str, Any]]:
     if isinstance(value, Opaque):
         return [(name, _OBJECT if value is MATLAB_OBJECT else value)]
     if getattr(getattr(value, "dtype", None), "tz", None):  # NumPy would make an object of each
-        value = value.values
+        value = value.to_numpy("datetime64[ns]")
     try:
         array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value).squeeze()
     except ValueError:

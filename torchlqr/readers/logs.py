@@ -20,6 +20,7 @@ from torchlqr.readers.resampling import gathered, is_scattered
 from torchlqr.readers.rows import Findings, Rows, thinned
 from torchlqr.readers.sources import open_columns, path_of
 from torchlqr.readers.spacing import evenly_spaced
+from torchlqr.readers.stalls import without_stalls
 from torchlqr.settings import build
 
 log = logging.getLogger(__name__)
@@ -141,7 +142,7 @@ class Log:
         others = [(i, name) for i, name in enumerate(self.y_names) if i not in angles]
         if sum(seems_to_wrap(rows, i, name, found) for i, name in others):
             return rows  # its leaps are not glitches
-        return without_glitches(rows, self.y_names + self.u_names, found)
+        return without_glitches(without_stalls(rows, found), self.y_names + self.u_names, found)
 
     def _align(self, rows: Rows, angles: list[int], clock: Clock | None, found: Findings) -> Rows:
         """Whole rows, in order and evenly spaced."""

@@ -25,6 +25,7 @@ def evenly_spaced(rows: Rows, is_state: bool, found: Findings) -> tuple[Rows, fl
 
     steady = np.mean(np.abs(usual - step) < JITTER * step)
     real = _are_real(rows, steps) if steady < 1 - FEW_GAPS else None
+    # Odd stamps on even rows; then truly uneven steps; and last, even steps with gaps.
     if (real is False or (real is None and steady < 0.8)) and _keeps_a_beat(steps):
         return _on_the_beat(rows, steps, found)
     if real is False:
@@ -39,7 +40,13 @@ def evenly_spaced(rows: Rows, is_state: bool, found: Findings) -> tuple[Rows, fl
         if np.mean(np.abs(usual / least - np.maximum(np.round(usual / least), 1)) < JITTER) < 0.9:
             return _from_uneven(rows, steps, float(np.median(usual[usual > 0])), found)
         step = least  # every step is a multiple of it, so rows were lost
+    return _with_lost_rows(rows, steps, step, is_state, bool(real), found)
 
+
+def _with_lost_rows(
+    rows: Rows, steps: Array, step: float, is_state: bool, confirmed: bool, found: Findings
+) -> tuple[Rows, float]:
+    """`confirmed` says that the signals show the gaps too."""
     gaps = _gaps(steps, step)
     step = _mean_step(rows.split(gaps), step)
     short = gaps & (steps < LONGEST_BRIDGE * step)
@@ -52,7 +59,7 @@ def evenly_spaced(rows: Rows, is_state: bool, found: Findings) -> tuple[Rows, fl
                 "them is not known. Record again without losing rows."
             )
         return _from_uneven(rows, steps, step, found)
-    if gaps.sum() > max(few, 0.55 * len(rows) if real else 0):
+    if gaps.sum() > max(few, 0.55 * len(rows) if confirmed else 0):
         found.doubt(
             f"has {counted} in its time, too many to be an accident. Record again at a steady "
             "rate; or, if only the stamps are uneven, set plant.time=false and give plant.dt."
