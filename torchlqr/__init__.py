@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchlqr.api.agent import Agent
     from torchlqr.api.learn import learn
     from torchlqr.control.controller import Controller
     from torchlqr.control.oracle import solve
@@ -14,11 +15,12 @@ if TYPE_CHECKING:
     from torchlqr.modules import Actor, Critic
     from torchlqr.readers.logs import Log
 
-__all__ = ["Actor", "Controller", "Critic", "Log", "Plant", "learn", "solve"]
+__all__ = ["Actor", "Agent", "Controller", "Critic", "Log", "Plant", "learn", "solve"]
 __version__ = "0.1.0"
 
 _HOMES = {
     "Actor": "modules",
+    "Agent": "api.agent",
     "Controller": "control.controller",
     "Critic": "modules",
     "Log": "readers.logs",

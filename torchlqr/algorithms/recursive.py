@@ -1,0 +1,187 @@
+"""A single-sample actor-critic whose critic is backed up through a recursive fit of the plant."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlqr.algorithms.shared.learner import Learner
+from torchlqr.algorithms.shared.recursive_fit import RecursiveFit
+from torchlqr.control.model import Model
+from torchlqr.errors import InputError
+from torchlqr.kernels import recursive as twin
+from torchlqr.kernels.recursive import (
+    COLUMNS,
+    DOUBT,
+    EARLY,
+    FIRST_SHARE,
+    GLITCH,
+    HUGE,
+    LEAST_AGE,
+    LOUD,
+    PATIENCE,
+    PIECES,
+    RAMP,
+    SETTLED,
+    SPIKE,
+)
+from torchlqr.modules import Critic, matvec
+from torchlqr.settings import Count, Positive
+
+WHISPER = 1e-6  # the first exploration, in units where it would cost 1; nothing is known yet
+LOW_REGRET = 0.008  # the tolerance of an Agent and of a short run
+SHORT_RUN = 3000  # a larger budget asks for a more exact gain, and pays with exploration
+
+
+class Recursive(Learner):
+    """Each sample refines the fit F = [A B], and takes the backup Omega = W + F'PF a piece further.
+
+    P is the value of the actor's gain under the last critic, and J = trace(PD) its average cost.
+    A piece is a few columns or pivots, so every step costs O(d^2) for d = n + m.
+    """
+
+    @dataclass(frozen=True)
+    class Settings:
+        """Documented in conf/algo/recursive.yaml."""
+
+        memory: Count | None
+        tolerance: Positive | None
+        warm_up: Count
+
+    divergence_advice = "Give a better plant.K0 and raise algo.warm_up, or raise algo.memory."
+    fits_model = True
+    critic: Critic
+    fused_steps, bind_update = twin.fused_steps, twin.bind_update
+
+    @classmethod
+    def needs(cls, settings: Settings) -> set[str]:
+        return {"interaction", "weights"}
+
+    def setup(self) -> None:
+        env, s, n = self.env, self.settings, self.env.num_states
+        d = n + env.num_inputs
+        if s.memory and s.memory < (least := max(10 * d, s.warm_up)):
+            raise InputError(
+                f"algo.memory={s.memory} is too short: it must cover algo.warm_up, and ten samples "
+                f"for each state and input. Give {least} or more."
+            )
+        horizon = min(self.budget, s.memory or math.inf)
+        self.tolerance = s.tolerance or LOW_REGRET * min(SHORT_RUN / horizon, 1) ** 2
+        self.fit, self.critic = RecursiveFit(env, s.memory or math.inf), self.new_critic()
+        self._W = env.weights().double()
+        self._R = self._W.diagonal()[n:]
+        zeros = torch.zeros_like(self.fit.C)
+        self.P = zeros[:, :n, :n] + self._W[:n, :n]
+        # The backup under way, and the fit as it was when that began.
+        self.Omega, self.frozen_F, self.frozen_C = zeros, self.fit.F.clone(), zeros.clone()
+        self.exploration = zeros[:, 0, n:] + WHISPER / self._R.sqrt()
+        self.prices = zeros[:, 0, n:] + self._R  # the diagonal of Omega_22
+        self.flatness = zeros[:, 0, n:] + 1 / self._R  # and that of its inverse
+        self.sensitivity = self.fit.age.clone()  # of the gain, to an error in B
+        self.surprises = self.fit.age.clone()  # in a row
+        self._limit = env.limit_exploration(env.zeros(env.num_inputs) + torch.inf).double()
+
+    def step(self) -> None:
+        z, _, x_next, _ = self.env.sample(self.actor.K, self.exploration.to(self.env.dtype))
+        z, x_next = z.double(), x_next.double()
+        self.alive &= (z * z).sum(1).isfinite()
+        z, error = self.screen(z, x_next)
+        news = self.fit.add(z, error)
+        self.follow_sensitivity(z[:, : self.env.num_states], news)
+        for count in range(PIECES * self.t, PIECES * (self.t + 1)):
+            self.back_up(count)
+        self.set_exploration()
+
+    def average_cost(self) -> Tensor:
+        return (self.P * self.fit.D).sum((1, 2))
+
+    def screen(self, z: Tensor, x_next: Tensor) -> tuple[Tensor, Tensor]:
+        """The sample and its error, or zeros. A glitch spoils two samples; a change spoils more."""
+        error = x_next - matvec(self.fit.F, z)
+        size = (error * matvec(self.P, error)).sum(1)
+        surprise = (size > GLITCH * self.average_cost().abs()) & (self.fit.age >= SETTLED)
+        self.surprises.add_(1).mul_(surprise)
+        keep = (size.isfinite() & (~surprise | (self.surprises > 2)))[:, None]
+        return torch.where(keep, z, 0.0), torch.where(keep, error, 0.0)
+
+    def follow_sensitivity(self, x: Tensor, news: Tensor) -> None:
+        """The recent mean of y'Dy / J, for the costate y = P(A - BK)x."""
+        fit, mean, J = self.fit, self.sensitivity, self.average_cost()
+        y = matvec(self.P, matvec(fit.F, torch.cat([x, -matvec(self.actor.K.double(), x)], 1)))
+        now = torch.where(J > 0, (y * matvec(fit.D, y)).sum(1) / J, 0.0)
+        mean.lerp_(now.minimum(SPIKE * (mean + J)), news * (4 / (fit.age + 1)).clamp(max=1))
+
+    def back_up(self, count: int) -> None:
+        """Some columns of the new critic, or some pivots that find its greedy gain, or both."""
+        Omega, (n, d) = self.Omega, self.fit.F.shape[1:]
+        start, pivot = twin.schedule(count, n, d)
+        if start == 0:
+            # CC' charges for what the fit has not seen, which holds the actor near its past gains.
+            self.frozen_F.copy_(self.fit.F)
+            scale = (self.caution() * self.average_cost()).clamp(min=0).sqrt()
+            self.frozen_C.copy_(scale[:, None, None] * self.fit.C)
+        if start < d:
+            F, C, part = self.frozen_F, self.frozen_C, slice(start, start + COLUMNS)
+            Omega[..., part] = self._W[:, part] + F.mT @ (self.P @ F[..., part]) + C @ C[:, part].mT
+        if pivot < n:
+            return
+        if pivot == n:
+            self.critic.weight.copy_(self.critic.svec(Omega))
+            Omega.copy_((Omega + Omega.mT) / 2)
+            # What an input costs, less the caution and what the fit's own noise adds.
+            doubt = (1 + DOUBT / self.caution()[:, None]) * self.frozen_C[:, n:].square().sum(2)
+            self.prices.copy_((Omega.diagonal(dim1=1, dim2=2)[:, n:] - doubt).fmax(self._R))
+        for i in range(pivot, min(pivot + COLUMNS, d)):
+            _sweep(Omega, i)
+        if pivot + COLUMNS >= d:
+            self.improve(Omega[:, :n, :n], Omega[:, n:, :n], -Omega.diagonal(dim1=1, dim2=2)[:, n:])
+
+    def caution(self) -> Tensor:
+        return self.fit.F.shape[2] / self.fit.age.clamp(min=1)
+
+    def improve(self, P: Tensor, K: Tensor, flatness: Tensor) -> None:
+        """Take the greedy gain and its value. A backup that has blown up starts again from Q."""
+        n, age = self.env.num_states, self.fit.age
+        J = (P * self.fit.D).sum((1, 2))
+        sound = (J >= 0) & (J + (K * K).sum((1, 2)) < HUGE)
+        taken = (sound & (age >= LEAST_AGE))[:, None, None]
+        self.P.copy_(torch.where(taken, P, self._W[:n, :n]))
+        self.flatness.copy_(torch.where(taken[:, 0], flatness, 1 / self._R))
+        moved = self.fit.variances[:, None, :n] > 0  # a state that never has keeps its part of K0
+        taken = taken & moved & (age >= self.settings.warm_up)[:, None, None]
+        self.set_gain(torch.where(taken, K.to(self.env.dtype), self.actor.K))
+
+    def set_exploration(self) -> None:
+        """Spend on each input a share of J that follows what not knowing its column of B costs."""
+        (n, d), m = self.fit.F.shape[1:], self.env.num_inputs
+        age, variances = self.fit.age[:, None], self.fit.variances[:, n:]
+        J = self.average_cost()[:, None]
+        gaps = self.sensitivity[:, None] * variances * self.flatness
+        tolerance = self.tolerance / (1 + age / PATIENCE).sqrt()
+        shares = gaps * torch.where(gaps.sum(1, keepdim=True) > tolerance, LOUD / tolerance, 1.0)
+        shares = (shares + EARLY * d / m / (age + 1) ** 2).clamp(max=1 / m)
+        shares = torch.where(age < 1, FIRST_SHARE * shares, shares)
+        wanted = torch.where(J > 0, shares * J, 1.0) / self.prices
+        # Without process noise J fades, but the inputs must still be seen.
+        wanted = wanted.fmax(torch.where(variances > 0, 1 / (variances * (age + d) ** 2), 0.0))
+        most = torch.where((age < 1) & (J > 0), torch.inf, RAMP * self.exploration)
+        self.exploration.copy_(wanted.sqrt().fmin(most).fmin(self._limit))
+
+    def model(self, seed: int) -> Model:
+        F, D = (each[seed].cpu().numpy().copy() for each in (self.fit.F, self.fit.D))
+        return Model.of_state(F[:, : len(F)], F[:, len(F) :], D)
+
+    def notes(self) -> list[str]:
+        if (self.fit.age < max(self.settings.warm_up, LEAST_AGE)).any():
+            return ["The run ended during the warm-up, so K is still K0. Raise samples."]
+        return []
+
+
+def _sweep(M: Tensor, i: int) -> None:
+    """Goodnight's sweep. After all inputs, Omega has become [[P, K'], [K, -Omega_22^-1]]."""
+    row = M[:, i].clone()
+    inverse = 1 / row[:, i, None]
+    M -= row[..., None] * row[:, None] * inverse[..., None]
+    M[:, i] = M[..., i] = row * inverse
+    M[:, i, i] = -inverse[:, 0]

@@ -1,0 +1,60 @@
+"""Least squares for x' = Fz + w with z = [x; u], at O(d^2) work for each sample."""
+
+import torch
+from torch import Tensor
+
+from torchlqr.envs.base import Env
+from torchlqr.kernels.recursive import NEW_DIRECTION, PRIOR, TINY, WIND_UP
+from torchlqr.modules import matvec
+from torchlqr.state import Stateful
+
+
+class RecursiveFit(Stateful):
+    """Potter's square-root form, in float64 whatever the run's type.
+
+    Row i of F has the covariance D_ii CC'. `age` counts the samples that told something: not the
+    first in a direction, which the fit matches exactly, nor those of a plant at rest. Only they
+    make it forget, once there are `memory` of them.
+    """
+
+    def __init__(self, env: Env, memory: float) -> None:
+        n, d = env.num_states, env.num_states + env.num_inputs
+        self._memory = memory
+        self.F, self.C, self.D, self.variances, self.ceilings, self.age = (
+            env.zeros(*shape, dtype=torch.float64)
+            for shape in ((n, d), (d, d), (n, n), (d,), (d,), ())
+        )
+
+    def add(self, z: Tensor, error: Tensor) -> Tensor:
+        """Learn from `error` = x' - Fz, and return by how much the sample counts, from 0 to 1."""
+        C, D, age, d = self.C, self.D, self.age, z.shape[1]
+        # The first error stays out of the fit. It stands for the noise until a sample has counted.
+        first = D.diagonal(dim1=1, dim2=2).sum(1) == 0
+        z = z * ~first[:, None]
+        # A signal's prior is sized by its first value, so no unit matters.
+        prior = torch.where((self.variances == 0) & (z.abs() > TINY), PRIOR / z.abs(), 0.0)
+        C += prior.diag_embed()
+        self.ceilings += prior**2
+
+        v = matvec(C.mT, z)
+        leverage = (v * v).sum(1)  # d / age for a usual sample
+        gain = matvec(C, v) / (1 + leverage[:, None])
+        self.F += error[..., None] * gain[:, None]
+        C -= (gain / (1 + (1 + leverage[:, None]).rsqrt()))[..., None] * v[:, None]
+
+        news = (4 * leverage * (age + d) / d).clamp(max=1) * (leverage < NEW_DIRECTION)
+        age += news
+        weight = torch.where(first, 1.0, news / age.clamp(min=1))
+        squares = error[..., None] * error[:, None] / (1 + leverage)[:, None, None]
+        D.lerp_(squares, weight[:, None, None])
+        self.forget()
+        return news
+
+    def forget(self) -> None:
+        """Widen the covariance, but not along a signal that has gone unseen for long."""
+        excess = (self.age[:, None] / self._memory).clamp(min=1)
+        self.C *= torch.where(self.variances < self.ceilings, excess.sqrt(), 1.0)[..., None]
+        self.variances.copy_((self.C * self.C).sum(2))
+        lowest = torch.minimum(self.ceilings, WIND_UP * self.variances)
+        self.ceilings.copy_(torch.where(self.age[:, None] < self._memory, lowest, self.ceilings))
+        self.age.clamp_(max=self._memory)
