@@ -26,6 +26,9 @@ plant:
   u_min: null # limits of the inputs
   u_max: null
   track: null # measured signals that follow a reference with no steady error, as [x1]
+  change_at: null # a known plant changes after this many samples; the result is judged on the new one
+  changed_A: null # its discrete A from then on; a number multiplies the old one
+  changed_B: null
 
 experiment: null # the name that +experiment= sets
 samples: 1_000_000 # plant transitions for each seed, burn-in and rollouts included

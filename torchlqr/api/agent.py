@@ -161,11 +161,15 @@ class Agent:
             learner.t = learner.samples = learner.t + 1
         elif not self.diverged:
             cost = self._z @ self._W @ self._z if cost is None else cost
-            self._env.hand(self._z, cost, self._x_next, first=not np.array_equal(self._x, self._end))
+            self._env.hand(
+                self._z, cost, self._x_next, first=not np.array_equal(self._x, self._end)
+            )
             learner.advance(learner.samples + 1)
             self._end, self._policy = self._x_next.copy(), None
             if self.diverged:
-                log.warning(f"The agent diverged, and now acts with K0. {learner.divergence_advice}")
+                log.warning(
+                    f"The agent diverged, and now acts with K0. {learner.divergence_advice}"
+                )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all state to one file, which is replaced whole or not at all."""

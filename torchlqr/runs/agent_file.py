@@ -41,7 +41,9 @@ def load(path: Path) -> dict[str, Any]:
 
 
 def damaged(path: Path) -> InputError:
-    return InputError(f"{path} is damaged or was not written by Agent.save. Restore it from a copy.")
+    return InputError(
+        f"{path} is damaged or was not written by Agent.save. Restore it from a copy."
+    )
 
 
 def _packed(value: Any, arrays: dict[str, Array]) -> Any:

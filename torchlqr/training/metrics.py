@@ -49,6 +49,8 @@ class Curves:
     def __init__(self, session: Session) -> None:
         self.session = session
         self.grid = grid(session.offset, session.budget, session.config.measurements)
+        if (earlier := session.problem.earlier) and earlier[0] > session.offset:
+            self.grid = sorted({*self.grid, earlier[0] - 1, earlier[0]})  # the jump stays sharp
         self.points_passed = 0
         self.pending: list[Snapshot] = []
         num_seeds = session.config.num_seeds
@@ -63,6 +65,9 @@ class Curves:
         """Take a snapshot, unless the learner has not moved since the last."""
         self.points_passed += 1
         latest = [self.pending[-1].samples] if self.pending else self.samples[-1:].tolist()
+        plant_after = self.session.problem.plant_after
+        if latest and plant_after(latest[0]) is not plant_after(self.session.samples):
+            self.measure()  # a batch is measured on one plant
         if latest != [self.session.samples]:
             self.pending.append(Snapshot.of(self.session))
         size = self.session.env.num_states + self.session.env.num_inputs
@@ -78,8 +83,9 @@ class Curves:
             for field in zip(*self.pending, strict=True)
         )
         assert K is not None
+        plant = self.session.problem.plant_after(self.pending[0].samples)
         self.pending = []
-        found = measure(self.session.problem.plant, K, self.session.learner.sigma, omega, eta)
+        found = measure(plant, K, self.session.learner.sigma, omega, eta)
         missing = np.full(K.shape[:2], np.nan)
         new = {
             "samples": samples,

@@ -15,6 +15,7 @@ from torchlqr.readers.choice import Keys
 from torchlqr.readers.logs import Log, unmended
 from torchlqr.readers.plants import KEYS, load_plant
 from torchlqr.settings import Count, Index, NonNegative, build
+from torchlqr.training.change import CHANGE_KEYS, with_change
 from torchlqr.training.logged import STRUCTURE_KEYS, from_log
 from torchlqr.training.problem import Problem, refuse
 from torchlqr.training.simulated import SimulatorKeys, from_registered, from_simulator
@@ -24,7 +25,7 @@ log = logging.getLogger(__name__)
 Values = Mapping[str, Any]
 
 _PLANT_KEYS = (*KEYS, "discrete")  # the arguments of Plant
-_COMMON_KEYS = (*_PLANT_KEYS, *GOAL_KEYS, *BRYSON)  # every kind of plant has these
+_COMMON_KEYS = (*_PLANT_KEYS, *GOAL_KEYS, *BRYSON, *CHANGE_KEYS)  # every kind of plant has these
 _SIMULATOR_KEYS = tuple(each.name for each in fields(SimulatorKeys))[2:]
 _LOG_KEYS = tuple(each.name for each in fields(Keys))
 OBJECT_KEYS = {*_COMMON_KEYS, *_SIMULATOR_KEYS, *_LOG_KEYS, *STRUCTURE_KEYS} - {"A", "B"}
@@ -54,7 +55,7 @@ def from_config(values: Values) -> Problem:
         raise InputError(f"plant.kind={values['kind']} is unknown. {suggestion('', _KINDS)}")
     own = {key: each for key, each in values.items() if key not in (*_COMMON_KEYS, "name", "kind")}
     given = with_bryson({key: values.get(key) for key in _COMMON_KEYS})
-    return _KINDS[values["kind"]](str(values["name"]), given, own)
+    return with_change(_KINDS[values["kind"]](str(values["name"]), given, own), given)
 
 
 def _inline(name: str, given: Values, own: Values) -> Problem:
@@ -116,10 +117,10 @@ def from_object(candidate: Any, options: Values) -> Problem:
     if isinstance(candidate, Log):
         refuse(given, _LOG_KEYS, "learn, but to Log(...) itself")
         only_for("a log", STRUCTURE_KEYS)
-        return from_log("data", candidate, given)
+        return with_change(from_log("data", candidate, given), given)
     if plant := as_plant(candidate, **_only(given, _PLANT_KEYS[2:])):
         only_for("a known plant", ())
-        return _known("custom", plant, given)
+        return with_change(_known("custom", plant, given), given)
     control = type(candidate).__module__.startswith("control.")
     if control or not (hasattr(candidate, "step") or callable(candidate)):
         raise InputError(
@@ -127,6 +128,7 @@ def from_object(candidate: Any, options: Values) -> Problem:
             "torchlqr.Log, a python-control StateSpace or a Gymnasium environment."
         )
     only_for("a Gymnasium environment", _SIMULATOR_KEYS)
+    refuse(given, CHANGE_KEYS, "a Gymnasium environment")
     own = {key: given[key] for key in _SIMULATOR_KEYS if given.get(key) is not None}
     own.setdefault("nonlinear", True)
     return from_simulator("gym", candidate, given, build(SimulatorKeys, own))
@@ -136,7 +138,8 @@ def from_checkpoint(stored: Values, folder: Path) -> Problem:
     values = stored["config"]["plant"]
     if known := stored["plant"]:
         plant = Plant(**known["matrices"], discrete=True)
-        return Problem.known(values["name"], plant, known["dt"], values, known.get("doubts", ()))
+        problem = Problem.known(values["name"], plant, known["dt"], values, known.get("doubts", ()))
+        return with_change(problem, values)
     if values["kind"] == "python":
         raise InputError(
             f"The run in {folder} learned on a Python object. Call learn as before, with "
