@@ -1,5 +1,5 @@
 # @package _global_
-# The aircraft's actuators lose 60% of their effect. algo.memory=null shows a learner that cannot forget.
+# Halfway, the actuators lose 60% of their effect. With algo.memory=null nothing is forgotten.
 defaults:
   - override /plant: uav
   - override /algo: recursive

@@ -28,6 +28,7 @@ TITLES = {
     "observed_cost": "observed cost a step",
 }
 AVERAGES = ("mean_cost_error", "mean_critic_error", "mean_actor_error")
+GUIDE: dict[str, Any] = {"color": "0.45", "linestyle": ":", "linewidth": 1.0}
 FLOOR = 1e-12  # below it a metric is rounding error
 
 styled = functools.partial(
@@ -156,6 +157,9 @@ def curves(groups: Sequence[Group], metric: str, stem: Path, start: float = 1) -
             members = [group for group in groups if group.plant_label == plant]
             if metric == "observed_cost":  # minus a reward can have either sign
                 panel.set_yscale("symlog" if _has_negative(members, metric) else "log")
+            if change := members[0].settings.get("plant.change_at"):
+                panel.set_xscale("linear")
+                panel.axvline(change, **GUIDE)
             for group in members:
                 draw(panel, group, metric, styles[group.label], start)
             note_divergence(panel, members, styles)

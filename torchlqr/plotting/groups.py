@@ -30,7 +30,7 @@ class Seed:
 
     def final(self, metric: str) -> float:
         """The last value. A diverged seed counts as infinitely bad."""
-        value = np.inf if self.record["status"] == "diverged" else self.record[metric]
+        value = np.inf if self.record["status"] == "diverged" else self.record.get(metric)
         return np.nan if value is None else value
 
     def samples_to(self, metric: str, level: float) -> float:

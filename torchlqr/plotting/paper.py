@@ -8,7 +8,7 @@ import numpy as np
 
 from torchlqr.linalg import Array
 from torchlqr.plotting import figures, tables
-from torchlqr.plotting.figures import AVERAGES, TITLES
+from torchlqr.plotting.figures import AVERAGES, GUIDE, TITLES
 from torchlqr.plotting.groups import Group, load_groups
 from torchlqr.runs.formats import write_atomically
 
@@ -20,7 +20,6 @@ METHODS = {
     "double_loop_reset": "double loop, critic reset",
 }
 _AVERAGE_STYLES = {TITLES[metric]: figures.style(i) for i, metric in enumerate(AVERAGES)}
-_GUIDE: dict[str, Any] = {"color": "0.45", "linestyle": ":", "linewidth": 1.0}
 
 
 def write_reproduction(root: Path) -> str:
@@ -97,10 +96,10 @@ def _rate(series: Sequence[list[Group]], stem: Path) -> list[tables.Row]:
             below = metric == AVERAGES[1] and means[-1] < np.mean(groups[-1].finals(AVERAGES[0]))
             place |= {"xytext": (4, -5)} if below else {}
             panel.annotate(text, (T[-1], means[-1]), color=line["color"], fontsize=8.5, **place)
-        panel.plot(T, 2.2 * means[0] * (T / T[0]) ** -0.5, **_GUIDE)
+        panel.plot(T, 2.2 * means[0] * (T / T[0]) ** -0.5, **GUIDE)
         panel.set_xlim(T[0] / 1.15, T[-1] * 1.7)
         rows.append(row)
-    figures.legend(figure, _AVERAGE_STYLES | {"slope \N{MINUS SIGN}1/2": _GUIDE})
+    figures.legend(figure, _AVERAGE_STYLES | {"slope \N{MINUS SIGN}1/2": GUIDE})
     figures.save(figure, stem)
     return rows
 
@@ -127,7 +126,7 @@ def _ratio(series: Sequence[list[Group]], paper: Group, stem: Path) -> None:
         failures = np.isinf(errors)
         hidden = failures | (failures.mean(0) > 0.5)  # a few survivors would flatter the mean
         figures.band(panel, ratios, np.where(hidden, np.nan, errors), **mean)
-        panel.axvline(_step_ratio(paper), **_GUIDE)
+        panel.axvline(_step_ratio(paper), **GUIDE)
         top = panel.get_xaxis_transform()
         for ratio, group in zip(ratios, groups, strict=True):
             if count := group.count("diverged"):
@@ -140,5 +139,5 @@ def _ratio(series: Sequence[list[Group]], paper: Group, stem: Path) -> None:
         f"seeds that diverged, of {len(paper.seeds)}",
         "the paper's ratio",
     )
-    figures.legend(figure, dict(zip(labels, (mean, failed, _GUIDE), strict=True)), columns=3)
+    figures.legend(figure, dict(zip(labels, (mean, failed, GUIDE), strict=True)), columns=3)
     figures.save(figure, stem)

@@ -30,6 +30,7 @@ def result_rows(groups: Sequence[Group]) -> list[Row]:
         for level in GAIN_LEVELS:
             row[f"samples to gain error {level}"] = samples_cell(group, "gain_error", level)
         row["samples to 1% cost gap"] = samples_cell(group, "cost_gap", 0.01)
+        row["median regret"] = _or(group.median("regret"), "diverged")
         row |= _evidence(group)
         row["seconds"] = group.seconds()
         rows.append(row)

@@ -1,0 +1,84 @@
+"""Holds the leaderboard's runs, each published method also with its best step sizes."""
+
+import copy
+import itertools
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchlqr.cli.batch import composed, run_all
+from torchlqr.cli.entries import ENTRIES, FACTORS
+from torchlqr.errors import InputError
+from torchlqr.plotting.standings import write_leaderboard
+from torchlqr.runs.formats import SUMMARY, read_summary
+from torchlqr.settings import build
+from torchlqr.training.config import RunConfig
+from torchlqr.training.metrics import measure
+from torchlqr.training.session import Session
+from torchlqr.training.sources import from_config
+
+log = logging.getLogger(__name__)
+
+TUNING = {"seed": 10**6, "num_seeds": 4}  # no run of the leaderboard has these seeds
+
+
+def hold_contest(
+    methods: Mapping[int, Sequence[str]], plants: Sequence[str], seeds: int, root: Path
+) -> str:
+    """Run the `methods` of each budget into `root`, and return the tables' Markdown."""
+    experiments: dict[str, list[str]] = {}
+    given: dict[str, set[str]] = {}
+    for samples, names in methods.items():
+        for method in names:
+            entry = ENTRIES[method]
+            common = [*entry.overrides, f"samples={samples}", f"num_seeds={seeds}"]
+            runs = {f"{samples}/{method}/{each}": [*common, f"plant={each}"] for each in plants}
+            try:
+                values = {name: composed(overrides) for name, overrides in runs.items()}
+                given[method] = set().union(*(_given(_session(each)) for each in values.values()))
+            except InputError as error:
+                log.warning(f"{method} is left out at {samples:,} samples. {error}")
+                continue
+            for name, overrides in runs.items():
+                steps = _best_steps(values[name], entry.tuned, root / name) if entry.tuned else {}
+                experiments[name] = overrides + [f"algo.{key}={steps[key]}" for key in steps]
+    if not experiments:
+        raise InputError("No method can run on so few samples. Raise --samples.")
+    run_all(experiments, root)
+    return write_leaderboard(root, list(experiments), given)
+
+
+def _session(values: dict[str, Any]) -> Session:
+    config = build(RunConfig, values)
+    return Session(from_config(config.plant), config)
+
+
+def _given(session: Session) -> set[str]:
+    """What the method gets beyond states, actions and costs along one trajectory."""
+    learner = session.learner
+    declared = learner.needs(learner.settings) | learner.reads(learner.settings)
+    return declared | {session.sampler}
+
+
+def _best_steps(values: dict[str, Any], keys: Sequence[str], folder: Path) -> dict[str, float]:
+    """The point of the grid that loses the fewest seeds, and then has the least median gap."""
+    if (folder / SUMMARY).exists():
+        return {key: read_summary(folder)["config"]["algo"][key] for key in keys}
+    log.info(f"Choosing the step sizes of {folder}")
+    axes = [[float(f"{values['algo'][key] * factor:g}") for factor in FACTORS] for key in keys]
+
+    def score(steps: dict[str, float]) -> tuple[int, float]:
+        trial = copy.deepcopy(values) | TUNING
+        trial["algo"] |= steps
+        session = _session(trial)
+        for part in range(1, 11):
+            if session.learner.alive.any():
+                session.advance(session.budget * part // 10)
+        gaps = measure(session.problem.plant, session.learner.actor.K.numpy())["cost_gap"]
+        gaps[~session.learner.alive.numpy()] = np.inf
+        return int(np.isinf(gaps).sum()), float(np.median(gaps))
+
+    return min((dict(zip(keys, each, strict=True)) for each in itertools.product(*axes)), key=score)
