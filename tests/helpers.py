@@ -22,6 +22,8 @@ SMALL = {
     "single_timescale": (2000, {}),
     "two_timescale": (2000, {}),
     "preconditioned": (6000, {"warm_up": 15}),
+    "recursive": (600, {}),
+    "deepo": (200, {}),
     "zeroth_order": (8400, {"rollouts": 70}),
     "double_loop": (2000, {"inner_steps": 500, "actor_step": 0.005}),
     "lspi": (2000, {}),

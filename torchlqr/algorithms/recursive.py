@@ -75,12 +75,11 @@ class Recursive(Learner):
         self.P = zeros[:, :n, :n] + self._W[:n, :n]
         # The backup under way, and the fit as it was when that began.
         self.Omega, self.frozen_F, self.frozen_C = zeros, self.fit.F.clone(), zeros.clone()
-        self.exploration = zeros[:, 0, n:] + WHISPER / self._R.sqrt()
+        self.exploration = env.limit_exploration(zeros[:, 0, n:] + WHISPER / self._R.sqrt())
         self.prices = zeros[:, 0, n:] + self._R  # the diagonal of Omega_22
         self.flatness = zeros[:, 0, n:] + 1 / self._R  # and that of its inverse
         self.sensitivity = self.fit.age.clone()  # of the gain, to an error in B
         self.surprises = self.fit.age.clone()  # in a row
-        self._limit = env.limit_exploration(env.zeros(env.num_inputs) + torch.inf).double()
 
     def step(self) -> None:
         z, _, x_next, _ = self.env.sample(self.actor.K, self.exploration.to(self.env.dtype))
@@ -166,7 +165,7 @@ class Recursive(Learner):
         # Without process noise J fades, but the inputs must still be seen.
         wanted = wanted.fmax(torch.where(variances > 0, 1 / (variances * (age + d) ** 2), 0.0))
         most = torch.where((age < 1) & (J > 0), torch.inf, RAMP * self.exploration)
-        self.exploration.copy_(wanted.sqrt().fmin(most).fmin(self._limit))
+        self.exploration.copy_(self.env.limit_exploration(wanted.sqrt().fmin(most)))
 
     def model(self, seed: int) -> Model:
         F, D = (each[seed].cpu().numpy().copy() for each in (self.fit.F, self.fit.D))

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-
 from torchlqr.algorithms.recursive import LOW_REGRET
 from torchlqr.algorithms.shared.blocks import BlockLearner
 from torchlqr.algorithms.shared.learner import Learner
@@ -127,7 +126,7 @@ class Agent:
 
     @property
     def diverged(self) -> bool:
-        """Whether the method's update overflowed. The agent then acts with K0, and learns no more."""
+        """Whether the method's update overflowed. It then acts with K0, and learns no more."""
         return not self._learner.alive.item()
 
     def act(self, x: Any) -> Array:
@@ -187,7 +186,7 @@ class Agent:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], algo: type[Learner] | None = None) -> "Agent":
-        """The saved agent, which goes on exactly as it would have. Name your own class as `algo`."""
+        """The saved agent, which goes on exactly as it would have. Give your class as `algo`."""
         stored = agent_file.load(Path(path))
         try:
             if not stored["bundled"] and getattr(algo, "__qualname__", None) != stored["algo"]:

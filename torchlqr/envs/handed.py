@@ -45,5 +45,8 @@ class HandedEnv(Env):
     def restart(self, which: Tensor) -> None:
         """Only the loop's owner can reset the plant."""
 
+    def limit_exploration(self, sigma: Tensor) -> Tensor:
+        return torch.minimum(sigma, self._max_sigma)
+
     def weights(self) -> Tensor:
         return self.tensor(self._W)

@@ -87,11 +87,12 @@ def bind_update(learner: "Recursive", z: Array, x_next: Array) -> Callable[[int]
 def _arguments(learner: "Recursive") -> tuple[Constants, Matrices, Vectors]:
     fit, s = learner.fit, learner.settings
     numbers = map(float, (fit._memory, learner.tolerance, s.warm_up))
+    limit = learner.env.limit_exploration(learner.exploration + np.inf)
     backup = learner.P, learner.Omega, learner.frozen_F, learner.frozen_C
     vectors = fit.variances, fit.ceilings, learner.exploration, learner.prices, learner.flatness
     scalars = (each[:, None] for each in (fit.age, learner.sensitivity, learner.surprises))
     return (
-        Constants(learner._W.numpy(), learner._limit[0].numpy(), *numbers),
+        Constants(learner._W.numpy(), limit[0].numpy(), *numbers),
         Matrices(*(each.numpy() for each in (learner.actor.K, fit.F, fit.C, fit.D, *backup))),
         Vectors(*(each.numpy() for each in (learner.critic.weight, *vectors, *scalars))),
     )
