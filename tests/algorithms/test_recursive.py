@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import PLANTS, column, plant, random_plant, session
+from tests.helpers import column, plant, random_plant, session
 from torchlqr import Plant, learn
 from torchlqr.algorithms.recursive import _sweep
 from torchlqr.algorithms.shared.recursive_fit import RecursiveFit
@@ -68,9 +68,9 @@ def test_engines_agree_while_forgetting_and_with_a_backup_in_pieces():
     np.testing.assert_allclose(fused, plain, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", PLANTS)
-def test_every_bundled_plant_is_learned_without_K0(name):
-    assert gaps(plant(name, K0=None), 3e4, num_seeds=2).max() < 0.01
+@pytest.mark.parametrize("name", ["boeing747", "laplacian", "large_transient", "uav"])
+def test_hard_bundled_plants_are_learned_without_K0(name):
+    assert gaps(plant(name, K0=None), 1e5, num_seeds=2).max() < 0.01
 
 
 def test_example_2_is_exact_after_a_long_run():

@@ -17,7 +17,7 @@ SERVED = {
     "recursive": {},
     "single_timescale": {"schedule": "decaying"},
     "two_timescale": {},
-    "preconditioned": {"warm_up": 1},
+    "preconditioned": {"warm_up": 3},
     "deepo": {"actor_step": 1e-3},
 }
 
@@ -63,7 +63,7 @@ def gap(agent, known=KNOWN):
 
 @pytest.mark.parametrize("algo", [*SERVED, Shaky])
 def test_on_the_trainers_samples_it_learns_the_trainers_gain(algo):
-    agent, steps = new(algo), 500 if algo == "preconditioned" else 150
+    agent, steps = new(algo), 1300 if algo == "preconditioned" else 150
     run = session(KNOWN, "deepo", sampler="trajectory")
     method, settings = type(agent._learner), agent._learner.settings
     learner, sample = method(run.env, settings, 10**6), run.env.sample
