@@ -86,7 +86,7 @@ def growth() -> Iterator[Row]:
     for n in 10, 20, 50, 100, 200:
         plant, d = Plant(**random_dynamics(n, n // 5, 0.8, seed=0)), n + n // 5
         ours = np.median(step_times(plant, "recursive", 5000))
-        deepo = np.median(step_times(plant, "deepo", 2 * d + 100)[-90:])
+        deepo = np.median(step_times(plant, "deepo", 4 * d + 100)[-90:])
         row: Row = {"states": n, "d": d, "recursive, us": round(ours)}
         yield row | {"ns / d^2": round(1e3 * ours / d**2), "deepo, us": round(deepo)}
 

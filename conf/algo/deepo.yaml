@@ -5,4 +5,4 @@ _target_: torchlqr.algorithms.deepo.DeePO
 
 actor_step: 0.01 # eta
 sigma: 1.0 # deviation of the exploration noise
-warm_up: 2 # times states + inputs: the samples under K0 before the first step
+warm_up: 4 # times states + inputs: the samples under K0 before the first step

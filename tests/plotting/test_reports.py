@@ -7,6 +7,7 @@ import pytest
 from tests.helpers import column, plant, summary_of
 from torchlqr import learn, reproduce
 from torchlqr.cli.batch import composed
+from torchlqr.control.oracle import Policy
 from torchlqr.plotting.groups import load_groups
 
 
@@ -111,7 +112,26 @@ def test_the_leaderboard_ranks_by_dependability(cli):
         "b",
     )
     first, second = (line.split(" | ") for line in shown.out.splitlines()[4:6])
-    assert first[:3] == ["| certainty_equivalence", "100%", "2 of 2"]
-    assert second[:3] == ["| single_timescale", "100%", "0 of 2"]
-    gaps = [seed["cost_gap"] for seed in summary_of("b/2000/certainty_equivalence/ex1")["seeds"]]
+    assert first[:4] == ["| certainty_equivalence", "Q, R", "100%", "2 of 2"]
+    assert second[:4] == ["| single_timescale", "stationary states", "100%", "0 of 2"]
+    runs = {e: summary_of(f"b/2000/certainty_equivalence/{e}")["seeds"] for e in ("ex1", "ex2")}
+    gaps = [seed["cost_gap"] for seed in runs["ex1"]]
     assert float(rows_of("b/details.csv")[0]["median cost gap"]) == np.median(gaps)
+    costs = [Policy(plant(name), plant(name).optimum[0]).J for name in runs]
+    regrets = np.array([[seed["regret"] for seed in seeds] for seeds in runs.values()]).T / costs
+    shown = [float(cell.replace(",", "")) for cell in first[6:8]]
+    assert shown == pytest.approx([np.median(regrets, 0).mean(), regrets.max()], rel=0.01)
+
+
+def test_the_leaderboard_tunes_step_sizes_and_leaves_out_what_does_not_fit(cli):
+    methods = "single_timescale", "single_timescale_tuned", "lstd_actor_critic"
+    arguments = "--samples", 5000, "--seeds", 2, "--plants", "ex2", "-o", "b", "--methods", *methods
+    shown = cli("leaderboard", *arguments)
+    assert "lstd_actor_critic is left out at 5,000 samples" in shown.err
+    tuned, usual = rows_of("b/details.csv")
+    assert (tuned["method"], usual["actor_step"]) == ("single_timescale_tuned", "0.005")
+    assert float(tuned["median cost gap"]) < float(usual["median cost gap"]) / 2
+    steps = {key: float(tuned[key]) for key in ("actor_step", "critic_step")}
+    direct = learn(plant(), "single_timescale", 5000, num_seeds=2, settings=steps)
+    assert float(tuned["median cost gap"]) == pytest.approx(np.median(column(direct, "cost_gap")))
+    assert "Choosing" not in cli("leaderboard", *arguments).err
