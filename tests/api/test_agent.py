@@ -1,3 +1,4 @@
+import copy
 import json
 import pickle
 from dataclasses import dataclass
@@ -65,7 +66,7 @@ def gap(agent, known=KNOWN):
 def test_on_the_trainers_samples_it_learns_the_trainers_gain(algo):
     agent, steps = new(algo), 1300 if algo == "preconditioned" else 150
     run = session(KNOWN, "deepo", sampler="trajectory")
-    method, settings = type(agent._learner), agent._learner.settings
+    method, settings = type(agent._stepper.learner), agent._stepper.learner.settings
     learner, sample = method(run.env, settings, 10**6), run.env.sample
 
     def shared(K, sigma):
@@ -94,8 +95,10 @@ def test_a_loaded_agent_goes_on_exactly(algo):
     agent.act(np.ones(4))
     agent.save("agent")
     loaded = Agent.load("agent", algo if algo is Shaky else None)
-    assert np.array_equal(drive(agent, 40), drive(loaded, 40))
-    assert np.array_equal(agent.K, loaded.K)
+    copied, actions = copy.deepcopy(agent), drive(agent, 30)
+    for other in loaded, copied:
+        assert np.array_equal(drive(other, 30), actions)
+        assert np.array_equal(other.K, agent.K)
     assert [path.name for path in Path().iterdir()] == ["agent"]
 
 

@@ -128,10 +128,11 @@ def test_the_leaderboard_tunes_step_sizes_and_leaves_out_what_does_not_fit(cli):
     arguments = "--samples", 5000, "--seeds", 2, "--plants", "ex2", "-o", "b", "--methods", *methods
     shown = cli("leaderboard", *arguments)
     assert "lstd_actor_critic is left out at 5,000 samples" in shown.err
+    assert "step sizes of" in shown.err
     tuned, usual = rows_of("b/details.csv")
     assert (tuned["method"], usual["actor_step"]) == ("single_timescale_tuned", "0.005")
     assert float(tuned["median cost gap"]) < float(usual["median cost gap"]) / 2
     steps = {key: float(tuned[key]) for key in ("actor_step", "critic_step")}
     direct = learn(plant(), "single_timescale", 5000, num_seeds=2, settings=steps)
     assert float(tuned["median cost gap"]) == pytest.approx(np.median(column(direct, "cost_gap")))
-    assert "Choosing" not in cli("leaderboard", *arguments).err
+    assert "step sizes of" not in cli("leaderboard", *arguments).err

@@ -1,6 +1,5 @@
 """Holds the leaderboard's runs, each published method also with its best step sizes."""
 
-import copy
 import itertools
 import logging
 from collections.abc import Mapping, Sequence
@@ -22,7 +21,10 @@ from torchlqr.training.sources import from_config
 
 log = logging.getLogger(__name__)
 
-TUNING = {"seed": 10**6, "num_seeds": 4}  # no run of the leaderboard has these seeds
+TUNING: dict[str, Any] = {
+    "seed": 10**6,
+    "num_seeds": 4,
+}  # no run of the leaderboard has these seeds
 
 
 def hold_contest(
@@ -71,9 +73,7 @@ def _best_steps(values: dict[str, Any], keys: Sequence[str], folder: Path) -> di
     axes = [[float(f"{values['algo'][key] * factor:g}") for factor in FACTORS] for key in keys]
 
     def score(steps: dict[str, float]) -> tuple[int, float]:
-        trial = copy.deepcopy(values) | TUNING
-        trial["algo"] |= steps
-        session = _session(trial)
+        session = _session(values | TUNING | {"algo": values["algo"] | steps})
         for part in range(1, 11):
             if session.learner.alive.any():
                 session.advance(session.budget * part // 10)

@@ -60,15 +60,15 @@ def _gaps(groups: Sequence[Group]) -> list[float]:
 
 
 def _rank(groups: Sequence[Group]) -> tuple[float, ...]:
-    """Dependability first: stable seeds, then plants within 1%, then the samples that took."""
+    """Dependability first: stable seeds, then plants within 1%, the samples that took, the gap."""
     diverged = sum(group.count("diverged") for group in groups)
     needed = np.median([group.samples_to("cost_gap", GOOD_GAP) for group in groups])
-    return diverged, -sum(gap < GOOD_GAP for gap in _gaps(groups)), float(needed)
+    gaps = _gaps(groups)
+    return diverged, -sum(gap < GOOD_GAP for gap in gaps), float(needed), float(np.median(gaps))
 
 
 def _standing(method: str, groups: Sequence[Group], given: set[str]) -> tables.Row:
-    diverged, good, needed = _rank(groups)
-    gap = float(np.median(_gaps(groups)))
+    diverged, good, needed, gap = _rank(groups)
     regrets = np.array([group.finals("regret") / _optimal_cost(group) for group in groups])
     if given & {"reset", "model"}:  # it learns without paying
         regrets[:] = np.nan
