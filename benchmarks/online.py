@@ -56,19 +56,19 @@ def rescaled(plant: Plant) -> Plant:
 
 
 def step_times(plant: Plant, algo: str, steps: int) -> Array:
-    """The CPU microseconds of `act` and `observe` together, for each step but the first tenth."""
+    """The microseconds of `act` and `observe` together, for each step but the first tenth."""
     n, m = plant.B.shape
     settings = {"actor_step": 1e-5} if algo == "deepo" else {}
     agent = Agent(n, m, algo, Q=plant.Q, R=plant.R, settings=settings)
     x, times = np.zeros(n), []
     for w in np.random.default_rng(0).standard_normal((steps, n)):
-        start = time.thread_time()
+        start = time.perf_counter()
         u = agent.act(x)
-        acted = time.thread_time()
+        acted = time.perf_counter()
         x_next = plant.A @ x + plant.B @ u + w
-        resumed = time.thread_time()
+        resumed = time.perf_counter()
         agent.observe(x, u, x_next)
-        times.append(time.thread_time() - resumed + acted - start)
+        times.append(time.perf_counter() - resumed + acted - start)
         x = x_next
     assert not agent.diverged
     return 1e6 * np.array(times[steps // 10 :])
