@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 TUNING: dict[str, Any] = {
     "seed": 10**6,
-    "num_seeds": 4,
+    "num_seeds": 8,
 }  # no run of the leaderboard has these seeds
 
 
@@ -31,7 +31,7 @@ def hold_contest(
     methods: Mapping[int, Sequence[str]], plants: Sequence[str], seeds: int, root: Path
 ) -> str:
     """Run the `methods` of each budget into `root`, and return the tables' Markdown."""
-    experiments: dict[str, list[str]] = {}
+    finished: list[str] = []
     given: dict[str, set[str]] = {}
     for samples, names in methods.items():
         for method in names:
@@ -46,11 +46,12 @@ def hold_contest(
                 continue
             for name, overrides in runs.items():
                 steps = _best_steps(values[name], entry.tuned, root / name) if entry.tuned else {}
-                experiments[name] = overrides + [f"algo.{key}={steps[key]}" for key in steps]
-    if not experiments:
+                overrides.extend(f"algo.{key}={step}" for key, step in steps.items())
+            run_all(runs, root)
+            finished += runs
+    if not finished:
         raise InputError("No method can run on so few samples. Raise --samples.")
-    run_all(experiments, root)
-    return write_leaderboard(root, list(experiments), given)
+    return write_leaderboard(root, finished, given)
 
 
 def _session(values: dict[str, Any]) -> Session:
