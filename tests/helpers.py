@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchlqr import Plant
+from torchlqr import Log, Plant, learn
 from torchlqr.settings import build
 from torchlqr.training.config import RunConfig, bundled, defaults
 from torchlqr.training.problem import Problem
@@ -99,3 +99,24 @@ def spawn(module, *arguments, **options):
     command = [sys.executable, "-m", f"torchlqr.{module}", *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     return subprocess.Popen(command, **pipes | {"env": environment()} | options)
+
+
+def rig_log(rig, rows=2000, seed=0, **more):
+    """The measurements and inputs of a made-up rig under its test signal."""
+    random = np.random.default_rng(seed)
+    return rig.record(random, rig.test_signal(random, rows), **more)
+
+
+def learn_rig(rig, y, u, key="outputs", **options):
+    return learn(Log({"y": y, "u": u}, **{key: "y"}), **{"Q": rig.Q, "R": rig.R} | options)
+
+
+def run_rig(rig, controller, steps, reference=None, load=0.0):
+    """Rows of [y, u] in closed loop, without noise."""
+    x, rows = np.zeros(len(rig.A)), []
+    controller.reset()
+    for _ in range(steps):
+        u = controller.step(rig.C @ x, reference)
+        rows.append([*rig.C @ x, *u])
+        x = rig.A @ x + rig.B @ (u + load)
+    return np.array(rows)

@@ -11,12 +11,12 @@ import torchlqr
 from tests.helpers import ROOT, environment, summary_of
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(bash|python|yaml)(?: title=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(bash|python|yaml|c)(?: title=(\S+))?\n(.*?)^```", re.M | re.S)
 CHECKS = {
     "plant-files.md": lambda seed: seed["cost_gap"] < 0.01,
     "extending.md": lambda seed: seed["cost_gap"] < 0.03,
     "simulators.md": lambda seed: seed["evidence"]["learned"]["terminations"] == 0,
-    "logs.md": lambda seed: seed["evidence"]["learned"]["high"] < seed["evidence"]["start"]["low"],
+    "logs.md": lambda seed: seed["verdict"]["level"] == "trusted",
 }
 
 
@@ -25,6 +25,8 @@ CHECKS = {
 )
 def test_the_examples_run(page):
     for language, title, code in BLOCK.findall(page.read_text()):
+        if language == "c" and not title:
+            continue
         if title:
             Path(title).parent.mkdir(parents=True, exist_ok=True)
             Path(title).write_text(code)

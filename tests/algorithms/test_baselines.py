@@ -61,6 +61,12 @@ def test_lspi_evaluates_a_gain_other_than_the_one_that_acted(known_noise):
     assert relative_error(found, svec(Policy(known, K).Omega)) < 0.01
 
 
+def test_lspi_version_2_evaluates_each_gain_on_its_own_samples():
+    run = session(plant(), "lspi", {"version": 2, "iterations": 4}, samples=8000)
+    run.advance(5000)
+    assert run.learner.sums[0, -1, len(run.learner.sums[0]) - 1] == run.samples - 4000 > 0
+
+
 def test_lspi_version_2_converges():
     result = learn(plant(), "lspi", 1e5, settings={"version": 2, "iterations": 5})
     assert column(result, "cost_gap") < 1e-3

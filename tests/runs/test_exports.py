@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import scipy.io
 
-from tests.helpers import column, plant
-from torchlqr import Actor, learn
+from benchmarks.linear_rigs import MEASURED
+from tests.helpers import ROOT, column, learn_rig, plant, rig_log
+from torchlqr import Actor, Controller, Log, Plant, learn
 
 PROGRAM = """
 #include <stdio.h>
@@ -62,3 +63,100 @@ def test_what_cannot_be_exported(cli, result):
     assert "is damaged" in cli("export", "r").err
     Path("r/summary.json").write_text('{"format": 99}')
     assert "newer torchlqr" in cli("export", "r").err
+
+
+LOOP = """
+#include <stdio.h>
+#include "r/export/controller.h"
+#include "r/export/gain.h"
+int main(void) {
+    double y[2], reference[1], u[1];
+    controller_state state;
+    controller_reset(&state);
+    while (scanf("%lf %lf %lf", y, y + 1, reference) == 3) {
+        controller_step(&state, y, reference, u);
+        printf("%.17g\\n", u[0]);
+        fflush(stdout);
+    }
+    return 0;
+}
+"""
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="needs C and C++ compilers")
+@pytest.mark.parametrize("compiler", [["cc", "-std=c99"], ["c++", "-xc++"]])
+@pytest.mark.parametrize("key", ["outputs", "states"])
+def test_c_and_python_agree_with_a_set_point_a_load_and_saturation(cli, compiler, key):
+    rig = MEASURED["crane"]
+    y, u = rig_log(rig)
+    names = ["*/ #error \\", "swing [rad]"]
+    columns = {names[0]: y[:, 0] + 1, names[1]: y[:, 1] % (2 * np.pi), "u": u + 4}
+    log = Log(columns, **{key: names}, angles="swing", dt=0.05)
+    options = {"track": [names[0]]} if key == "outputs" else {}
+    python = learn(log, Q=rig.Q, R=rig.R, u_min=3, u_max=5, output="r", **options).controller
+    cli("export", "r", "--force")
+    Path("main.c").write_text(LOOP)
+    subprocess.run([*compiler, "-pedantic", "-Wall", "-Wextra", "-Werror", "main.c"], check=True)
+    stored, inputs = Controller.load("r/export/controller.json"), []
+    x = np.zeros(len(rig.A))
+    with subprocess.Popen("./a.out", stdin=-1, stdout=-1, text=True, bufsize=1) as process:
+        for t in range(1200):
+            y = [(rig.C @ x)[0] + 1 if t != 50 else np.nan, (rig.C @ x)[1] % (2 * np.pi)]
+            print(*y, 4.0, file=process.stdin)
+            inputs.append(float(process.stdout.readline()))
+            for c in python, stored:
+                assert c.step(y, [4.0] if options else None) == pytest.approx(inputs[-1], abs=1e-9)
+            x = rig.A @ x + rig.B[:, 0] * (inputs[-1] - 4 + 0.4 * (t > 300))
+    if options:
+        assert max(inputs) == 5
+        assert y[0] == pytest.approx(4, abs=1e-6)
+
+
+def test_the_gain_files_state_the_sample_time_and_the_operating_point(cli):
+    learn(Plant(-1, 1, dt=0.25), samples=2000, y0=3, u0=7, output="r")
+    cli("export", "r")
+    as_mat = scipy.io.loadmat("r/export/gain.mat", squeeze_me=True)
+    as_json = json.loads(Path("r/export/gain.json").read_text())
+    for stated in as_mat, as_json:
+        assert np.hstack([stated[key] for key in ("dt", "y0", "u0")]).tolist() == [0.25, 3, 7]
+    for file in "gain.csv", "gain.h", "controller.h":
+        text = Path("r/export", file).read_text()
+        assert all(fact in text for fact in ("dt = 0.25.", "y0 = [3.0]", "u0 = [7.0]", "trusted"))
+    assert Controller.load("r/export").dt == 0.25
+
+
+def test_an_observers_gain_is_never_passed_off_as_one_on_measurements(cli):
+    rig = MEASURED["oven"]
+    result = learn_rig(rig, *rig_log(rig), output="r")
+    with pytest.raises(ValueError, match=r"result\.controller"):
+        result.K  # noqa: B018
+    cli("export", "r")
+    assert "K" not in json.loads(Path("r/export/gain.json").read_text())
+    assert np.load("r/export/gain.npy").dtype.names == ("K_observer",)
+    for path in Path("r/export").iterdir():
+        assert b"u = -Kx" not in path.read_bytes()
+        assert b"gain_action" not in path.read_bytes()
+
+
+def test_a_damaged_or_newer_controller_file_is_named(cli, result):
+    cli("export", "r")
+    content = json.loads(Path("r/export/controller.json").read_text())
+    for change in (
+        {"D": [[1]]},
+        {"y0": [None] * 4},
+        {"track": [9]},
+        {"verdict": None},
+        {"format": 9},
+    ):
+        Path("c.json").write_text(json.dumps(content | change))
+        with pytest.raises(ValueError, match="newer" if "format" in change else "is damaged"):
+            Controller.load("c.json")
+
+
+def test_a_finished_run_of_format_1_exports_and_gets_its_page(cli):
+    shutil.copytree(ROOT / "tests/data/format1_finished", "r")
+    K = json.loads(Path("r/summary.json").read_text())["seeds"][0]["K"]
+    assert not cli("export", "r").failed
+    np.testing.assert_array_equal(Controller.load("r/export").D, K)
+    assert not cli("report", "r").failed
+    assert "phase" in Path("r/report.html").read_text()

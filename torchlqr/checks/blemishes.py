@@ -12,13 +12,18 @@ from torchlqr.linalg import Array
 BEYOND_CHANCE = 40.0  # in twice the log likelihood, and 3 more for each coefficient
 
 
+def gain(known: Array, more: Array, targets: Array) -> float:
+    """What the columns `more` tell of the targets beyond those `known`, less what chance would.
+
+    In twice the log likelihood.
+    """
+    both = np.hstack([known, more])
+    before, after = (log_det(regress(each, targets)[1]) for each in (known, both))
+    return (len(both) - both.shape[1]) * (before - after) - more.shape[1] * targets.shape[1]
+
+
 def helps(known: Array, more: Array, targets: Array) -> bool:
-    """Whether the columns `more` tell something of the targets beyond the columns `known`."""
-    before, after = (
-        log_det(regress(each, targets)[1]) for each in (known, np.hstack([known, more]))
-    )
-    gain = (len(known) - known.shape[1] - more.shape[1]) * (before - after)
-    return gain > BEYOND_CHANCE + 3 * more.shape[1] * targets.shape[1]
+    return gain(known, more, targets) > BEYOND_CHANCE + 2 * more.shape[1] * targets.shape[1]
 
 
 def _split(history: History) -> tuple[Array, Array, Array]:
@@ -30,16 +35,23 @@ def _split(history: History) -> tuple[Array, Array, Array]:
 
 def unexcited(history: History, goal: Goal) -> str | None:
     """An input that is feedback alone, apart from what noise or rounding could explain."""
-    signals = history.signals
-    y, u = np.hsplit(signals.z, [signals.p])
-    for i, name in enumerate(goal.u_names):
-        others = np.hstack([y, np.delete(u, i, 1), np.ones((len(y), 1))])
-        fit, root = regress(others, u[:, [i]])
-        own, gain = root.item() ** 2 / len(y), fit[0, : signals.p]
-        # Sensor noise would show as more lags. A signal with few levels is a test signal's.
-        noise = history.sensor_noise(np.diag(gain**2)) if history.lags > 1 else 0.0
-        rounding = _step(u[:, i]) ** 2 / 12 + gain**2 @ np.square([*map(_step, y.T)]) / 12
-        if own < min(1.5 * (noise + rounding), 0.5):
+    signals, (y_past, u_past, _) = history.signals, _split(history)
+    p, width = signals.p, signals.z.shape[1]
+    rounding = signals.steps**2 / 12
+    for i, name in enumerate(goal.u_names, p):
+        u, others = history.now[:, [i]], np.where(np.arange(width) == i, 0.0, history.now)
+        # A gain on the present. Sensor noise would show as more lags, and could pass for a signal.
+        fit, root = regress(np.hstack([others, u_past[:, :1]]), u)
+        squares = fit[0, :width] ** 2
+        noise = history.sensor_noise(np.diag(squares[:p])) if history.lags > 1 else 0.0
+        bare = root.item() ** 2 / len(u) < min(
+            1.5 * (noise + rounding[i] + squares @ rounding), 0.5
+        )
+        if not bare and rounding.any() and helps(u_past, np.hstack([y_past, history.y]), u):
+            fit, root = regress(np.hstack([others, history.past]), u)  # a controller with a state
+            squares = np.delete(fit[0], width).reshape(-1, width) ** 2
+            bare = root.item() ** 2 / len(u) < 2 * (rounding[i] + squares.sum(0) @ rounding)
+        if bare:
             return (
                 f"The log has too little excitation: apart from noise and rounding, {name} follows "
                 "from the other columns, as under pure feedback, so its effect cannot be told "
@@ -48,11 +60,38 @@ def unexcited(history: History, goal: Goal) -> str | None:
     return None
 
 
-def _step(signal: Array) -> float:
-    """The step to which a signal is rounded, or 0."""
-    gaps = np.diff(np.sort(signal))
-    gaps = gaps[gaps > 1e-4]
-    return float(gaps.min()) if 4 < len(gaps) < len(signal) / 2 else 0.0
+def unseen_input(history: History, goal: Goal) -> str | None:
+    """An input of whose effect the log determines next to nothing, as with a single sine."""
+    for i in np.flatnonzero(history.shown < min(2.5, history.lags / 2))[:1]:
+        return (
+            f"The log has too little excitation: it barely shows what {goal.u_names[i]} does. "
+            "Record again with a larger random signal on it. If it acts over "
+            f"{history.signals.most_lags()} samples late, give plant.delay."
+        )
+    return None
+
+
+def runs_backwards(history: History) -> str | None:
+    """Read backwards, the inputs would drive the measurements more, and answer them less."""
+    signals = history.signals
+    last = np.append(signals.age[1:] == 0, True)
+    back = replace(signals, z=signals.z[::-1], age=Signals.ages(last[::-1]))
+    (drive, answer), (back_drive, back_answer) = _flows(history), _flows(History(back, False))
+    if min(back_drive - 1.5 * drive, answer - 1.5 * back_answer) < BEYOND_CHANCE:
+        return None
+    return (
+        "The inputs seem to follow the measurements more than they drive them. Either the rows are "
+        "newest first, or the test signal is weak. Add a time column, or if the order is right, "
+        "give plant.dt."
+    )
+
+
+def _flows(history: History) -> tuple[float, float]:
+    """What the past of u tells of y, and what that of y tells of u."""
+    y_past, u_past, u = _split(history)
+    return gain(np.hstack([y_past, u_past[:, :1]]), u_past[:, 1:], history.y), gain(
+        u_past, y_past, u
+    )
 
 
 def input_is_late(history: History, goal: Goal) -> str | None:
@@ -62,9 +101,10 @@ def input_is_late(history: History, goal: Goal) -> str | None:
     if whole.sum() < 2 * history.table.shape[1]:
         return None
     y_past, u_past, u, y = (each[whole] for each in (y_past, u_past, u, y))
-    if not helps(history.past[whole], u, y):
+    at_once = gain(history.past[whole], u, y)
+    if at_once < BEYOND_CHANCE + 2 * y.shape[1] * u.shape[1]:
         return None
-    open_loop = not helps(u_past, y_past, u)
+    open_loop = gain(u_past, y_past, u) < min(at_once / 10, BEYOND_CHANCE + y_past.shape[1])
     late_step = np.hstack([y_past[:, :p], u_past[:, :1], u])
     if not (open_loop or (goal.is_state and not helps(late_step, u_past[:, 1:], y))):
         return None

@@ -7,8 +7,8 @@ import numpy as np
 
 from torchlqr.checks import blemishes
 from torchlqr.checks.held_out import held_out
-from torchlqr.checks.rivals import History, Trial, trial
-from torchlqr.checks.verdict import Check, Finding, Level, cost_record, percent
+from torchlqr.checks.rivals import History, cost_gap, without_hum
+from torchlqr.checks.verdict import Check, Finding, Level, cost_record, percent, worst
 from torchlqr.control.autoregression import Signals
 from torchlqr.control.controller import Controller
 from torchlqr.control.goal import Goal
@@ -19,8 +19,9 @@ from torchlqr.linalg import Array
 
 MOST_ROWS = 40_000  # of a longer log, pieces from all over are used
 DRAWS = 16  # of models by chance; a large plant has fewer
-DOUBTFUL_GAP, REJECTED_GAP = 0.25, 1.0  # on the log's own model
-RIVAL_GAP = 0.5  # on the others
+# Cost gaps on the log's own model: the most that is trusted with a blemish and without one.
+BLEMISHED_GAP, TRUSTED_GAP, REJECTED_GAP = 0.08, 0.25, 2.0
+RIVAL_GAP = 0.5  # the same on the other models
 # A gain on the state is meant for disturbances, and a quiet log may show sensor noise alone.
 STATE_DISTURBANCE = 0.05
 MORE = "Record a longer log, with a larger test signal that changes more often."
@@ -32,35 +33,19 @@ def check(
     """`controller` is `plain`, or its version that follows a reference and so costs a bit more."""
     assert goal.W is not None
     history = History(signals.thinned(MOST_ROWS), goal.is_state)
-    findings, causes = [], []
-    if reason := blemishes.unexcited(history, goal):
-        findings.append(Finding("rejected", reason))
-    elif reason := blemishes.input_is_late(history, goal):
-        findings.append(Finding("rejected" if goal.is_state else "doubtful", reason))
-    else:
-        if found := blemishes.saturation(history, goal):
-            history = History(found[0], goal.is_state)
-            causes.append(found[1])
-        if goal.is_state and (reason := blemishes.hidden_state(history)):
-            causes.append(reason)
+    fault, causes = _fault(history, goal), []
+    if not fault and (found := blemishes.saturation(history, goal)):
+        history = History(found[0], goal.is_state)
+        causes.append(found[1])
+    if not fault and goal.is_state and (reason := blemishes.hidden_state(history)):
+        causes.append(reason)
 
-    p, scale = signals.p, signals.scale
-    push = (STATE_DISTURBANCE if goal.is_state else LEAST_DISTURBANCE) * scale[p:]
-    noise = history.sensor_noise(goal.W[:p, :p] * np.outer(scale[:p], scale[:p]))
-
-    def tried(model: Model) -> Trial:
-        if controller.track and not Loop(model, controller.linear()).stable:
-            return Trial(np.inf, np.inf)
-        return trial(model, goal, plain.linear(), push, noise * (history.lags > 1))
-
-    model = history.model()
-    draws = list(history.by_chance(DRAWS if len(model.A) <= 200 else 4))
-    own, unseen = tried(model), held_out(history)
-    if not findings:
-        level, reason = _judge(own, history, draws, tried)
-        # A blemish is the likely cause where the controller does badly, and a remark where not.
-        findings += [Finding(level, each) for each in causes] + [Finding(level, reason)]
-        findings.append(unseen.finding)
+    judge, unseen = _Judge(history, goal, plain, controller), held_out(history)
+    level, reason = judge.finding(bool(fault or causes))
+    if fault:
+        findings = [Finding(worst(fault.level, level), fault.reason)]
+    else:  # a blemish is the likely cause where the controller does badly, and a remark where not
+        findings = [*(Finding(level, each) for each in (*causes, reason)), unseen.finding]
     start = (
         ("as logged, without its test signal", blemishes.logged_feedback(history))
         if K0 is None
@@ -69,42 +54,79 @@ def check(
     evidence = {
         "kind": "estimated",
         "method": "on a linear model of the log, under its noise; not tried on the plant",
-        "start": _costs(*start, [model, *draws], goal.W),
-        "learned": _costs("learned controller", controller.linear(), [model, *draws], goal.W),
+        "start": _costs(*start, judge.models, goal.W),
+        "learned": _costs("learned controller", controller.linear(), judge.models, goal.W),
     }
-    model = replace(model, y0=controller.y0, u0=controller.u0)
+    model = replace(judge.models[0], y0=controller.y0, u0=controller.u0)
     return Check(controller, findings, evidence, model, details={"held_out": unseen.record})
 
 
-def _judge(own: Trial, history: History, draws: list[Model], tried: Any) -> tuple[Level, str]:
-    chance = np.array([tried(model).gap for model in draws])
-    if own.gap > DOUBTFUL_GAP:
-        what = "is unstable" if np.isinf(own.gap) else f"costs {percent(own.gap)} too much"
-        level: Level = "rejected" if own.gap > REJECTED_GAP else "doubtful"
-        return level, f"The controller {what} on the fullest model that the log supports. {MORE}"
-    if (bad := chance > RIVAL_GAP).sum() > 1 or np.isinf(chance).any():
-        return "rejected" if np.isinf(chance).mean() > 0.25 else "doubtful", (
-            f"The log has too little excitation to pin the plant down: the controller is unstable "
-            f"or far from the best on {bad.sum()} of {len(draws)} models that fit it as well. "
-            f"{MORE}"
-        )
-    for parts, which, advice in (
-        (history.by_time(), "one half of the log", "The plant may have changed. Record again"),
-        (
-            history.by_size(),
-            "the small or the large signals",
-            "The plant may be nonlinear. Stay near the operating point",
-        ),
-    ):
-        if max(tried(model).gap for model in parts) > RIVAL_GAP:
-            return "doubtful", (
-                f"The controller is unstable or far from the best on a model of {which} alone. "
-                f"{advice}, and log for longer."
+def _fault(history: History, goal: Goal) -> Finding | None:
+    """What makes every model of the log suspect, so that none can vouch for the controller."""
+    if reason := blemishes.unexcited(history, goal):
+        return Finding("rejected", reason)
+    backwards = goal.dt is None and blemishes.runs_backwards(history)
+    reason = backwards or blemishes.input_is_late(history, goal)
+    reason = reason or blemishes.unseen_input(history, goal)
+    return Finding("doubtful", reason) if reason else None
+
+
+class _Judge:
+    """Tries the controller on the log's own model, and on its rivals."""
+
+    def __init__(self, history: History, goal: Goal, plain: Controller, controller: Controller):
+        assert goal.W is not None
+        self.history, self.goal, self.plain, self.controller = history, goal, plain, controller
+        y, u = np.split(history.signals.scale, [history.signals.p])
+        self.push = (STATE_DISTURBANCE if goal.is_state else LEAST_DISTURBANCE) * u
+        Q = goal.W[: len(y), : len(y)]
+        self.noise = history.sensor_noise(Q * np.outer(y, y)) if history.lags > 1 else 0.0
+        draws = history.by_chance(DRAWS if history.lags * len(y) <= 200 else 4)
+        self.models = [without_hum(each, plain.linear()) for each in (history.model(), *draws)]
+
+    def gap(self, model: Model) -> float:
+        if not Loop(model, self.controller.linear()).stable:
+            return np.inf
+        return cost_gap(model, self.goal, self.plain.linear(), self.push, self.noise)
+
+    def finding(self, blemished: bool) -> Finding:
+        own = self.gap(self.models[0])
+        if own > (BLEMISHED_GAP if blemished else TRUSTED_GAP):
+            what = "is unstable" if np.isinf(own) else f"costs {percent(own)} more than the best"
+            reason = f"The controller {what} on the fullest model that the log supports."
+            level: Level = "rejected" if own > REJECTED_GAP else "doubtful"
+            return Finding(level, reason if blemished else f"{reason} {MORE}")
+        gaps = np.array([self.gap(model) for model in self.models[1:]])
+        if (bad := (gaps > RIVAL_GAP).sum()) > 1 or np.isinf(gaps).any():
+            return Finding(
+                "rejected" if np.isinf(gaps).mean() > 0.25 else "doubtful",
+                "The log has too little excitation to pin the plant down: the controller is "
+                f"unstable or far from the best on {bad} of {len(gaps)} models that fit it as "
+                f"well. {MORE}",
             )
-    return "trusted", (
-        f"The controller is stable on all {len(draws) + 5} models drawn from those "
-        f"the log allows, and typically within {percent(float(np.median(chance)))} of the best."
-    )
+        # A third of the rows leaves more to chance than all of them do.
+        typical = float(np.median(gaps))
+        allowed = min(own + max(BLEMISHED_GAP, 8 * (typical - own)), RIVAL_GAP)
+        if self._worst(self.history.by_time()) > allowed:
+            return Finding(
+                "doubtful",
+                "The controller does much worse on a model of the log's first or last third alone. "
+                "The plant may have changed: record again, for longer.",
+            )
+        if self._worst(self.history.by_size()) > RIVAL_GAP:
+            return Finding(
+                "doubtful",
+                "The controller does much worse on a model of the small or the large signals "
+                "alone. The plant may be nonlinear: record again, nearer to the operating point.",
+            )
+        return Finding(
+            "trusted",
+            f"The controller is stable on all {len(gaps) + 5} models drawn from those that the log "
+            f"allows, and typically costs {percent(typical)} more than each one's best.",
+        )
+
+    def _worst(self, models: list[Model]) -> float:
+        return max(self.gap(without_hum(model, self.plain.linear())) for model in models)
 
 
 def _costs(label: str, controller: Linear, models: list[Model], W: Array) -> dict[str, Any]:

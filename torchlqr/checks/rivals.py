@@ -1,19 +1,20 @@
 """The models that a log cannot rule out, and how a controller fares on each."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
-from torchlqr.control.autoregression import Signals, as_model, best_lags
+from torchlqr.control.autoregression import Signals, as_model, best_lags, input_prior
 from torchlqr.control.design import lqg
 from torchlqr.control.goal import Goal
 from torchlqr.control.loop import Linear, Loop
 from torchlqr.control.model import Model
-from torchlqr.linalg import Array
+from torchlqr.linalg import Array, psd_root
 
-FAINT = 0.05  # the weight of the rows outside a part: they decide only what the part leaves open
+TONE = 5e-4  # how near to the unit circle the pole of a steady tone lies
+FAINT = 0.03  # the weight of the rows outside a part: they decide only what the part leaves open
 
 
 class History:
@@ -36,27 +37,35 @@ class History:
         self.errors = self.y - self.Q @ (self.Q.T @ self.y)
         self.freedom = max(len(self.rows) - len(self.R), 1)
         self.S = self.errors.T @ self.errors / self.freedom
+        self.root = psd_root(self.S)
+        pulls, self.shown = input_prior(self.R, self.Q.T @ self.y, self.root, signals)
+        self.prior = np.linalg.solve(
+            self.R.T, np.diag(pulls)[:, pulls > 0]
+        ).T  # for Q's coordinates
 
-    def coefficients(self, weights: Array | None = None, y: Array | None = None) -> Array:
-        """(p, regressors), with these weights on the rows, or for other targets."""
+    def coefficients(self, weights: Array | None = None, noise: Array | float = 0.0) -> Array:
+        """(p, regressors), with these weights on the rows. `noise` adds to Q'y."""
         Q = self.Q if weights is None else self.Q * weights[:, None]
-        fit = Q.T @ (self.y if y is None else y)
-        fit = fit if weights is None else np.linalg.solve(Q.T @ self.Q, fit)
+        information = np.eye(len(self.R)) if weights is None else Q.T @ self.Q
+        fit = np.linalg.solve(information + self.prior.T @ self.prior, Q.T @ self.y + noise)
         return np.linalg.solve(self.R, fit).T
 
-    def model(self, weights: Array | None = None, y: Array | None = None) -> Model:
-        return as_model(self.signals, self.coefficients(weights, y), self.S)
+    def model(self, weights: Array | None = None, noise: Array | float = 0.0) -> Model:
+        return as_model(self.signals, self.coefficients(weights, noise), self.S)
 
     def by_chance(self, count: int) -> Iterator[Model]:
         """The models that other draws of the noise would have given: a wild bootstrap."""
         random = np.random.default_rng(0)
         errors = self.errors * np.sqrt(len(self.rows) / self.freedom)
         for _ in range(count // 2):
-            draw = errors * random.choice([-1.0, 1.0], (len(errors), 1))
-            yield from (self.model(y=self.y + sign * draw) for sign in (1, -1))
+            noise = self.Q.T @ (errors * random.choice([-1.0, 1.0], (len(errors), 1)))
+            noise += (
+                self.prior.T @ random.standard_normal((len(self.prior), len(self.S))) @ self.root
+            )
+            yield from (self.model(noise=sign * noise) for sign in (1, -1))
 
     def by_time(self) -> list[Model]:
-        """The models of the log's two halves."""
+        """The models of the log's first third, and of its last."""
         return self._parts(np.arange(len(self.rows)))
 
     def by_size(self) -> list[Model]:
@@ -64,8 +73,8 @@ class History:
         return self._parts((self.past[:, 1 : 1 + self.signals.z.shape[1]] ** 2).sum(1))
 
     def _parts(self, key: Array) -> list[Model]:
-        low = key <= np.median(key)
-        return [self.model(np.where(part, 1.0, FAINT)) for part in (low, ~low)]
+        low, high = np.quantile(key, [1 / 3, 2 / 3])
+        return [self.model(np.where(part, 1.0, FAINT)) for part in (key <= low, key >= high)]
 
     def sensor_noise(self, weight: Array) -> float:
         """The most that white sensor noise v can add to v' weight v: the floor of the spectrum."""
@@ -76,20 +85,30 @@ class History:
         return float((H @ self.S @ H.conj().mT * weight).real.sum((1, 2)).min())
 
 
-class Trial(NamedTuple):
-    """A controller on one model."""
+def without_hum(model: Model, controller: Linear) -> Model:
+    """A steady tone fits as a pole on the unit circle, by chance just outside. Move it inside.
 
-    cost: float
-    gap: float  # its cost over that of the model's own optimal controller, less 1
+    It is told from a mode of the plant by the feedback leaving it exactly where it is.
+    """
+    poles, modes = np.linalg.eig(model.A)
+    tones = (np.abs(np.abs(poles) - 1) < TONE) & (np.abs(np.angle(poles)) > 100 * TONE)
+    if tones.any():
+        tones &= np.abs(poles[:, None] - Loop(model, controller).poles).min(1) < TONE / 2
+    if not tones.any():
+        return model
+    shift = modes[:, tones] * poles[tones] @ np.linalg.pinv(modes)[tones]
+    return replace(model, A=model.A - 4 * TONE * shift.real)
 
 
-def trial(model: Model, goal: Goal, controller: Linear, push: Array, noise: float) -> Trial:
-    """`push` disturbs the inputs for the gap. `noise` is the cost that no controller can touch."""
+def cost_gap(model: Model, goal: Goal, controller: Linear, push: Array, noise: float) -> float:
+    """The controller's cost over that of the model's own optimal one, less 1.
+
+    `push` disturbs the inputs, and `noise` is the part of the cost that no controller can touch.
+    """
     assert goal.W is not None
-    cost = Loop(model, controller).cost(goal.W)
-    if np.isinf(cost):
-        return Trial(np.inf, np.inf)
     model = model.disturbed(push)
-    pushed, best = Loop(model, controller).cost(goal.W), lqg(model, goal)
-    least = min(Loop(model, best.linear()).cost(goal.W), pushed) if best else pushed
-    return Trial(cost, (pushed - least) / max(least - noise, least / 10))
+    cost, best = Loop(model, controller).cost(goal.W), lqg(model, goal)
+    if np.isinf(cost):
+        return np.inf
+    least = min(Loop(model, best.linear()).cost(goal.W), cost) if best else cost
+    return (cost - least) / max(least - noise, least / 10)

@@ -29,8 +29,10 @@ class Verdict:
 
     @classmethod
     def of(cls, findings: Iterable[Finding]) -> "Verdict":
+        """What went well is told only if all did."""
         ordered = sorted(findings, key=lambda each: -LEVELS.index(each.level))
-        return cls(ordered[0].level, [each.reason for each in ordered])
+        told = [each for each in ordered if each.level != "trusted"] or ordered
+        return cls(told[0].level, [each.reason for each in told])
 
     def __str__(self) -> str:
         return " ".join([f"Verdict: {self.level}.", *self.reasons])
@@ -50,6 +52,10 @@ class Check:
     @property
     def verdict(self) -> Verdict:
         return Verdict.of(self.findings)
+
+
+def worst(*levels: Level) -> Level:
+    return max(levels, key=LEVELS.index)
 
 
 def percent(share: float) -> str:

@@ -29,6 +29,8 @@ class Signals:
     p: int
     mean: Array
     scale: Array
+    steps: Array  # to which each column of z is rounded, or 0
+    delay: int = 0  # one that is known, and that the past must reach beyond
 
     @classmethod
     def of(cls, y: Array, u: Array, first: Array) -> "Signals":
@@ -38,11 +40,17 @@ class Signals:
         mean, scale = np.nanmean(z, axis=0), np.nanstd(z, axis=0)
         scale = np.where(scale > 0, scale, 1.0)
         z = np.nan_to_num((z - mean) / scale, copy=False)
-        signals = cls(z, rows - np.maximum.accumulate(rows * first), y.shape[1], mean, scale)
+        steps = np.array([*map(_rounding, z[:: len(z) // PIECE + 1].T)])
+        signals = cls(z, cls.ages(first), y.shape[1], mean, scale, steps)
         (y, u), noise = np.hsplit(z, [signals.p]), np.random.default_rng(0).standard_normal
         u += INPUT_DITHER * np.diff(u, axis=0).std(0).clip(min=1e-2) * noise(u.shape)
         y += OUTPUT_DITHER * signals.thinned(PIECE).surprise().clip(min=1e-9) * noise(y.shape)
         return signals
+
+    @staticmethod
+    def ages(first: Array) -> Array:
+        rows = np.arange(len(first))
+        return rows - np.maximum.accumulate(rows * first)
 
     def surprise(self) -> Array:
         """The deviation of what the last few rows do not tell of each measurement."""
@@ -86,7 +94,7 @@ class Signals:
         width, older = self.z.shape[1], np.bincount(self.age)[::-1].cumsum()[::-1]
         lags = np.arange(len(older))
         enough = (older >= older[min(1, lags[-1])] / 2) & (older >= 6 * width * lags)
-        return max(min(int(lags[enough].max()), max(MOST_REGRESSORS // width, 3)), 1)
+        return max(min(int(lags[enough].max()), max(MOST_REGRESSORS // width, 3) + self.delay), 1)
 
     def table(self, rows: Array, lags: int) -> Array:
         """For each of the rows t: 1, then z at t - 1, ..., t - lags, then z at t."""
@@ -104,6 +112,12 @@ class Signals:
         matrices = model.B / u, model.C * y[:, None], model.L / y, model.S * np.outer(y, y)
         model = Model(model.A, *matrices, y_mean + y * model.y0, u_mean + u * model.u0)
         return model.at_rest(self.mean, self.scale, drift)
+
+
+def _rounding(signal: Array) -> float:
+    """The step to which a signal is rounded, or 0. One with few levels is a test signal."""
+    gaps = np.diff(np.unique(signal))
+    return float(gaps.min()) if 4 < len(gaps) < len(signal) / 2 else 0.0
 
 
 def triangle(blocks: Iterable[Array]) -> Array:
@@ -137,6 +151,26 @@ def best_lags(R: Array, signals: Signals, rows: int, penalty: float) -> int:
         fit = log_det(np.vstack([targets[k:], floor])) - p * np.log(max(1 - k / rows, 1e-3))
         scores.append(rows * fit + (penalty - 1) * k * p)
     return int(np.argmin(scores)) + 1
+
+
+def input_prior(R: Array, fit: Array, root: Array, signals: Signals) -> tuple[Array, Array]:
+    """A ridge for each regressor, and for each input how many coefficients the log determines.
+
+    At frequencies that a test signal leaves out, its input's effect is taken to be no larger than
+    at the others. Each input's ridge makes the log most likely, by MacKay's iteration.
+    R times the coefficients is `fit`, and root' root is the covariance of the errors.
+    """
+    p, width, inverse = signals.p, signals.z.shape[1], np.linalg.inv(R)
+    lags = len(R) // width
+    rows = inverse[1:].reshape(lags, width, -1)[:, p:].transpose(1, 0, 2)
+    white, pulls = fit @ np.linalg.pinv(root), np.zeros((signals.m, 1, 1))
+    for _ in range(12):
+        prior = (pulls * rows).reshape(-1, len(R))
+        spread = rows @ np.linalg.inv(np.eye(len(R)) + prior.T @ prior)
+        shown = lags - (pulls**2 * spread * rows).sum((1, 2))
+        sizes = ((spread @ white) ** 2).sum((1, 2))
+        pulls = np.sqrt(p * shown.clip(min=1e-3) / sizes.clip(min=1e-12))[:, None, None]
+    return np.append(0.0, np.tile(np.append(np.zeros(p), pulls), lags)), shown
 
 
 def as_model(signals: Signals, coefficients: Array, S: Array) -> Model:

@@ -1,12 +1,13 @@
 """A model in closed loop with a linear controller."""
 
+import warnings
 from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
 from torchlqr.control.model import Model
-from torchlqr.linalg import STABILITY_MARGIN, Array, lyapunov
+from torchlqr.linalg import STABILITY_MARGIN, Array
 
 Linear = tuple[Array, Array, Array, Array]  # as `Controller.linear` gives it
 
@@ -34,10 +35,16 @@ class Loop:
 
     def cost(self, W: Array) -> float:
         """The average of [y; u]' W [y; u], which is infinite if the loop is unstable."""
+        return float((self.covariance * W).sum()) if self.stable else np.inf
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Of [y; u] in a stable loop. A fitted model can be too far from normal for doubling."""
         S = self.model.S
-        X = lyapunov(self.F, self.G @ S @ self.G.T)
-        cost = ((self.H @ X @ self.H.T + self.J @ S @ self.J.T) * W).sum()
-        return float(cost) if np.isfinite(cost) else np.inf
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            X = scipy.linalg.solve_discrete_lyapunov(self.F, self.G @ S @ self.G.T, "bilinear")
+        return self.H @ X @ self.H.T + self.J @ S @ self.J.T
 
     def frequencies(self) -> Array:
         """A grid in radians a sample that resolves every pole, however lightly it is damped."""

@@ -51,16 +51,16 @@ class Model:
         """The matrix that turns [x; u] into [Cx; u]."""
         return scipy.linalg.block_diag(self.C, np.eye(len(self.u0)))
 
-    def disturbed(self, deviations: Array) -> "Model":
-        """The plant with more white noise, of these deviations, at its inputs."""
-        units = np.sqrt(self.S.diagonal())
+    def disturbed(self, deviations: Array, blur: float = 0.0) -> "Model":
+        """The plant with more white noise at its inputs, and at its sensors `blur` times e's."""
+        units, push = np.sqrt(self.S.diagonal()), self.B * deviations
         noise = np.vstack([self.L, np.diag(1 / units)])
-        covariance, push = noise @ self.S @ noise.T, self.B * deviations
-        covariance[: len(push), : len(push)] += push @ push.T
-        kalman = riccati(self.A.T, self.C.T / units, covariance)
+        more = scipy.linalg.block_diag(push @ push.T, blur**2 * np.eye(len(units)))
+        kalman = riccati(self.A.T, self.C.T / units, noise @ self.S @ noise.T + more)
         if kalman is None:
             return self
-        return replace(self, L=kalman[0].T / units, S=self.S + self.C @ kalman[1] @ self.C.T)
+        S = self.S + self.C @ kalman[1] @ self.C.T + np.diag((blur * units) ** 2)
+        return replace(self, L=kalman[0].T / units, S=S)
 
 
 def constrained(M: Array, target: Array, E: Array, value: Array) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 from scipy.linalg.lapack import dtbtrs
 
 from torchlqr.control.autoregression import Signals, log_det, triangle
@@ -90,15 +91,17 @@ def refinements(predictor: Predictor, signals: Signals) -> Iterator[tuple[Predic
     """The predictor and its errors' covariance, then each Gauss-Newton step up the likelihood."""
     S, rows, damping = predictor.covariance(signals), len(signals.z), 0
     yield predictor, S
+    # A predictor that never forgets would fit the log's drift with its first state.
+    slowest = max(1 - 10 / rows, float(spectral_radius(predictor.F)))
     while True:
         whiten = np.linalg.inv(np.linalg.cholesky(S + 1e-13 * np.diag(S.diagonal())))
         R = triangle(predictor.slopes(signals.z[piece], whiten) for piece in signals.pieces())
         sizes = np.linalg.norm(R[:, :-1], axis=0).clip(min=1e-150)
-        U, values, V = np.linalg.svd(R[:, :-1] / sizes, full_matrices=False)
+        U, values, V = scipy.linalg.svd(R[:, :-1] / sizes, False, lapack_driver="gesvd")
         for damping in range(max(damping - 2, 0), len(DAMPINGS)):  # noqa: B020
             shares = values / (values**2 + DAMPINGS[damping] ** 2)
             trial = predictor.moved((R[:, -1] @ U * shares) @ V / sizes)
-            if spectral_radius(trial.F) < 1:
+            if spectral_radius(trial.F) <= slowest:
                 S_trial = trial.covariance(signals)
                 if (gain := rows * (log_det(S) - log_det(S_trial)) / 2) > 0:
                     break

@@ -7,7 +7,7 @@ import numpy as np
 from torchlqr.control.controller import Controller
 from torchlqr.control.loop import Loop
 from torchlqr.control.model import Model, constrained
-from torchlqr.linalg import Array, lyapunov
+from torchlqr.linalg import Array
 
 MOST_STEPS = 20_000
 
@@ -39,10 +39,10 @@ def load_response(model: Model, c: Controller) -> tuple[Response, Array]:
 
 
 def _usual_sizes(model: Model, c: Controller) -> Array:
-    """Round numbers near the deviations of y and u in the loop; of one step if it is unstable."""
+    """Round numbers near the deviations of y and u in the loop, or in one step of it."""
     loop = Loop(model, c.linear())
-    X = np.nan_to_num(lyapunov(loop.F, loop.G @ model.S @ loop.G.T))
-    sizes = np.sqrt(np.abs(np.diag(loop.H @ X @ loop.H.T + loop.J @ model.S @ loop.J.T)))
+    covariance = loop.covariance if loop.stable else loop.J @ model.S @ loop.J.T
+    sizes = np.sqrt(np.abs(covariance.diagonal()))
     return np.array([float(f"{size:.0e}") if size > 1e-9 else 1.0 for size in sizes])
 
 

@@ -1,6 +1,7 @@
 """A recorded log as an environment: it replays its transitions, whatever the learner's gain."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -36,7 +37,7 @@ class Dataset:
     ) -> None:
         self.log, self.recording, self.W, self.order, self.delays = log, recording, W, order, delays
         self._require_variety()
-        self.signals = Signals.of(log.y, log.u, log.first)
+        self.signals = replace(Signals.of(log.y, log.u, log.first), delay=max(delays or [0]))
         self.weights = self._fitted_weights() if W is None else W
         if log.is_state and centred:
             rest = self.one_step

@@ -1,0 +1,102 @@
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks.linear_rigs import MEASURED, WHOLE
+from benchmarks.verdicts import BLEMISHES
+from tests.helpers import learn_rig, rig_log, summary_of
+
+
+def blemished(rig, name, key):
+    truth, y, u = BLEMISHES[name](rig, np.random.default_rng(7))
+    return truth, learn_rig(rig, y, u, key)
+
+
+@pytest.mark.parametrize("name", ["none", "offsets", "slight sensor noise", "smooth test signal"])
+@pytest.mark.parametrize(("key", "rigs"), [("states", WHOLE), ("outputs", MEASURED)])
+def test_a_good_controller_is_trusted(name, key, rigs):
+    truth, result = blemished(rigs["crane"], name, key)
+    assert truth.gap(result.controller.linear()) < 0.05
+    assert result.verdict.level == "trusted"
+
+
+def test_a_hidden_delay_is_rejected_as_states_and_solved_as_outputs():
+    rig = WHOLE["balancer"].lagged(0.0).lagged(0.0).lagged(0.5)
+    y, u = rig_log(rig)
+    as_states, as_outputs = (learn_rig(rig, y, u, key) for key in ("states", "outputs"))
+    assert rig.gap(as_states.controller.linear()) == np.inf
+    assert as_states.verdict.level == "rejected"
+    assert "plant.outputs" in as_states.verdict.reasons[0]
+    assert as_states.summary["objective"] == 1e12
+    assert rig.gap(as_outputs.controller.linear()) < 0.05
+    assert as_outputs.verdict.level == "trusted"
+
+
+@pytest.mark.parametrize(
+    ("rig", "name", "key", "cause"),
+    [
+        (WHOLE["crane"], "input logged late", "states", "shift the input columns"),
+        (MEASURED["converter"].lagged(0.0), "feedback alone, rounded", "outputs", "pure feedback"),
+        (WHOLE["crane"], "feedback alone, rounded", "states", "pure feedback"),
+        (MEASURED["belt drive"], "one sine", "outputs", "too little excitation"),
+        (MEASURED["three rooms"], "newest row first", "outputs", "newest first"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_the_cause_is_named(rig, name, key, cause):
+    verdict = blemished(rig, name, key)[1].verdict
+    assert verdict.level != "trusted"
+    assert cause in verdict.reasons[0]
+
+
+def test_a_plant_that_changes_is_not_trusted():
+    rig = WHOLE["three rooms"]
+    y, u = rig_log(rig, actuator=lambda t, u: u * (3 if t > 1400 else 1))
+    verdict = learn_rig(rig, y, u, "states").verdict
+    assert verdict.level != "trusted"
+    assert "changed" in " ".join(verdict.reasons)
+
+
+def test_saturation_is_named_and_the_limits_mend_it():
+    rig = WHOLE["crane"]
+    y, u = rig_log(rig, actuator=lambda _, u: u.clip(-0.8, 1.2))
+    reason = learn_rig(rig, y, u, "states").verdict.reasons[0]
+    low, _, high = reason.partition("near ")[2].partition(",")[0].split()
+    assert (float(low), float(high)) == pytest.approx((-0.8, 1.2), abs=0.1)
+    result = learn_rig(rig, y, u, "states", u_min=-0.8, u_max=1.2)
+    assert rig.gap(result.controller.linear()) < 0.002
+    assert "saturate" not in str(result.verdict)
+
+
+def test_limits_that_the_logged_plant_never_felt_leave_the_fit_alone():
+    rig = WHOLE["crane"]
+    result = learn_rig(rig, *rig_log(rig), "states", u_min=-0.5, u_max=0.5)
+    assert rig.gap(result.controller.linear()) < 0.002
+    assert result.controller.step([9, 0, 0, 0]) == -0.5
+
+
+def test_both_costs_are_without_the_offset_and_the_test_signal():
+    rig = WHOLE["balancer"]
+    y, u = rig_log(replace(rig, drive=5 * rig.drive), 6000)
+    evidence = learn_rig(rig, y + 40, u + 9, "states").summary["seeds"][0]["evidence"]
+    for side, softness in (evidence["start"], 20), (evidence["learned"], 1):
+        assert side["cost"] == pytest.approx(rig.cost(rig.optimal(softness)), rel=0.1)
+        assert 0 < side["low"] < side["cost"] < side["high"]
+
+
+def test_a_rejected_run_fails_keeps_its_files_and_exports_only_by_force(cli):
+    y, u = rig_log(WHOLE["balancer"].lagged(0.0).lagged(0.0).lagged(0.5))
+    np.savez("log.npz", x=y, u=u)
+    shown = cli("train", "plant=data", "plant.path=log.npz", "plant.Q=9", "hydra.run.dir=r")
+    summary = summary_of("r")
+    assert shown.failed
+    assert (summary["seeds"][0]["status"], summary["verdict"]["level"]) == ("ok", "rejected")
+    assert summary["verdict"]["reasons"][0] in shown.out
+    assert "Verdict: rejected" in Path("r/report.html").read_text()
+    assert "--force" in cli("export", "r").err
+    assert not Path("r/export").exists()
+    assert not cli("export", "r", "--force").failed
+    for path in Path("r/export").iterdir():
+        assert path.suffix == ".npy" or b"rejected" in path.read_bytes()
