@@ -1,4 +1,3 @@
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -78,8 +77,8 @@ def test_limits_that_the_logged_plant_never_felt_leave_the_fit_alone():
 
 
 def test_both_costs_are_without_the_offset_and_the_test_signal():
-    rig = WHOLE["balancer"]
-    y, u = rig_log(replace(rig, drive=5 * rig.drive), 6000)
+    rig, random = WHOLE["balancer"], np.random.default_rng(0)
+    y, u = rig.record(random, rig.test_signal(random, 20_000, hold=1) / 2)
     evidence = learn_rig(rig, y + 40, u + 9, "states").summary["seeds"][0]["evidence"]
     for side, softness in (evidence["start"], 20), (evidence["learned"], 1):
         assert side["cost"] == pytest.approx(rig.cost(rig.optimal(softness)), rel=0.1)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from torchlqr.checks.rivals import History
-from torchlqr.control.autoregression import Signals, log_det, regress
+from torchlqr.control.autoregression import PIECE, Signals, log_det, regress
 from torchlqr.control.goal import Goal
 from torchlqr.linalg import Array
 
-BEYOND_CHANCE = 40.0  # in twice the log likelihood, and 3 more for each coefficient
+BEYOND_CHANCE = 40.0  # in twice the log likelihood
 
 
 def gain(known: Array, more: Array, targets: Array) -> float:
@@ -33,21 +33,26 @@ def _split(history: History) -> tuple[Array, Array, Array]:
     return history.past[:, is_y], history.past[:, ~is_y], history.now[:, p:]
 
 
+def has_feedback(history: History) -> bool:
+    y_past, u_past, u = _split(history)
+    return helps(u_past, np.hstack([y_past, history.y]), u)
+
+
 def unexcited(history: History, goal: Goal) -> str | None:
     """An input that is feedback alone, apart from what noise or rounding could explain."""
-    signals, (y_past, u_past, _) = history.signals, _split(history)
+    signals, ones = history.signals, history.past[:, :1]
     p, width = signals.p, signals.z.shape[1]
-    rounding = signals.steps**2 / 12
+    rounding = signals.rounding
     for i, name in enumerate(goal.u_names, p):
         u, others = history.now[:, [i]], np.where(np.arange(width) == i, 0.0, history.now)
         # A gain on the present. Sensor noise would show as more lags, and could pass for a signal.
-        fit, root = regress(np.hstack([others, u_past[:, :1]]), u)
+        fit, root = regress(np.hstack([others, ones]), u)
         squares = fit[0, :width] ** 2
         noise = history.sensor_noise(np.diag(squares[:p])) if history.lags > 1 else 0.0
         bare = root.item() ** 2 / len(u) < min(
             1.5 * (noise + rounding[i] + squares @ rounding), 0.5
         )
-        if not bare and rounding.any() and helps(u_past, np.hstack([y_past, history.y]), u):
+        if not bare and has_feedback(history):
             fit, root = regress(np.hstack([others, history.past]), u)  # a controller with a state
             squares = np.delete(fit[0], width).reshape(-1, width) ** 2
             bare = root.item() ** 2 / len(u) < 2 * (rounding[i] + squares.sum(0) @ rounding)
@@ -61,13 +66,22 @@ def unexcited(history: History, goal: Goal) -> str | None:
 
 
 def unseen_input(history: History, goal: Goal) -> str | None:
-    """An input of whose effect the log determines next to nothing, as with a single sine."""
-    for i in np.flatnonzero(history.shown < min(2.5, history.lags / 2))[:1]:
-        return (
-            f"The log has too little excitation: it barely shows what {goal.u_names[i]} does. "
-            "Record again with a larger random signal on it. If it acts over "
-            f"{history.signals.most_lags()} samples late, give plant.delay."
-        )
+    """An input whose effect barely shows, or whose own part is no more than a single sine."""
+    signals, lags = history.signals, history.signals.most_lags()
+    some = signals.thinned(PIECE)
+    table = some.table(np.flatnonzero(some.age >= lags), lags)[:, 1:]
+    z = table.reshape(len(table), lags + 1, -1)
+    y = np.hstack([z[..., : signals.p].reshape(len(z), -1), np.ones((len(z), 1))])
+    for i, name in enumerate(goal.u_names):
+        window = z[:, : max(lags // 3, 1), signals.p + i]
+        shapes = np.linalg.svd(regress(y, window)[1], compute_uv=False)  # a sine has two
+        plain = len(shapes) > 2 and shapes[2] < 0.05 * shapes[0]
+        if plain or history.shown[i] < min(2.5, history.lags / 2):
+            return (
+                f"The log has too little excitation: it barely shows what {name} does. Record "
+                f"again with a larger random signal on it. If it acts over {lags} samples late, "
+                "give plant.delay."
+            )
     return None
 
 
@@ -173,15 +187,3 @@ def hidden_state(history: History) -> str | None:
         "of what one step leaves, as with a delay, a lag or sensor noise. Give them as "
         "plant.outputs."
     )
-
-
-def logged_feedback(history: History) -> tuple[Array, Array, Array, Array]:
-    """The linear controller that acted in the log, without its test signal."""
-    signals, (y_past, u_past, u) = history.signals, _split(history)
-    p, m, lags = signals.p, signals.m, history.lags
-    if not helps(u_past, np.hstack([y_past, history.y]), u):
-        return np.zeros((0, 0)), np.zeros((0, p)), np.zeros((m, 0)), np.zeros((m, p))
-    fit = regress(np.hstack([history.past, history.y]), u)[0][:, 1:]
-    fit *= signals.scale[p:, None] / np.resize(signals.scale, fit.shape[1])
-    G, D, C = np.vstack(np.hsplit(fit[:, :-p], lags)), fit[:, -p:], np.eye(m, m * lags)
-    return np.eye(m * lags, k=m) + G[:, p:] @ C, G[:, :p] + G[:, p:] @ D, C, D

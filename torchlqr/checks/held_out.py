@@ -10,7 +10,7 @@ from torchlqr.linalg import Array
 
 HORIZON = 20  # steps that the stored prediction looks ahead
 SHOWN = 400  # rows of it that are stored
-WORSE = 2.0  # the error on unseen rows, over that of a model which has seen them
+WORSE = 2.0  # the error on unseen rows, over that of a model which leans on them
 
 
 class HeldOut(NamedTuple):
@@ -23,11 +23,14 @@ def held_out(history: History) -> HeldOut:
     unseen = np.arange(len(history.rows)) >= 2 * len(history.rows) // 3
     fit = history.coefficients(np.where(unseen, 1e-9, 1.0))
     errors = history.y[unseen] - history.past[unseen] @ fit.T
-    ratio = float(np.sqrt((errors**2).sum(0) / (history.errors[unseen] ** 2).sum(0)).max())
+    own = (
+        history.y[unseen] - history.past[unseen] @ history.coefficients(np.where(unseen, 1, 0.1)).T
+    )
+    ratio = float(np.sqrt((errors**2).sum(0) / (own**2).sum(0)).max())
     finding = Finding(
         "trusted",
         f"Fitted without the log's last third, the model predicts it with {ratio:.2f} times the "
-        "error of a fit that has seen it.",
+        "error of a fit that leans on it.",
     )
     if ratio > WORSE:
         reason = (

@@ -1,19 +1,18 @@
 """The check of a controller against the log that it was learned from."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from torchlqr.checks import blemishes
+from torchlqr.checks import blemishes, costs
 from torchlqr.checks.held_out import held_out
 from torchlqr.checks.rivals import History, cost_gap, without_hum
-from torchlqr.checks.verdict import Check, Finding, Level, cost_record, percent, worst
+from torchlqr.checks.verdict import Check, Finding, Level, percent, worst
 from torchlqr.control.autoregression import Signals
 from torchlqr.control.controller import Controller
 from torchlqr.control.goal import Goal
 from torchlqr.control.identification import LEAST_DISTURBANCE
-from torchlqr.control.loop import Linear, Loop
+from torchlqr.control.loop import Loop
 from torchlqr.control.model import Model
 from torchlqr.linalg import Array
 
@@ -45,18 +44,9 @@ def check(
     if fault:
         findings = [Finding(worst(fault.level, level), fault.reason)]
     else:  # a blemish is the likely cause where the controller does badly, and a remark where not
-        findings = [*(Finding(level, each) for each in (*causes, reason)), unseen.finding]
-    start = (
-        ("as logged, without its test signal", blemishes.logged_feedback(history))
-        if K0 is None
-        else ("starting gain", Controller.of_gain(K0, goal).linear())
-    )
-    evidence = {
-        "kind": "estimated",
-        "method": "on a linear model of the log, under its noise; not tried on the plant",
-        "start": _costs(*start, judge.models, goal.W),
-        "learned": _costs("learned controller", controller.linear(), judge.models, goal.W),
-    }
+        findings = [Finding(level, each) for each in (*causes, reason)]
+        findings.insert(len(findings) * (unseen.finding.level == "trusted"), unseen.finding)
+    evidence = costs.estimated(history, judge.models, goal, controller, K0)
     model = replace(judge.models[0], y0=controller.y0, u0=controller.u0)
     return Check(controller, findings, evidence, model, details={"held_out": unseen.record})
 
@@ -127,14 +117,6 @@ class _Judge:
 
     def _worst(self, models: list[Model]) -> float:
         return max(self.gap(without_hum(model, self.plain.linear())) for model in models)
-
-
-def _costs(label: str, controller: Linear, models: list[Model], W: Array) -> dict[str, Any]:
-    """The cost on the first model. Its interval is symmetric in the logarithm, so above zero."""
-    cost, *others = (Loop(model, controller).cost(W) for model in models)
-    with np.errstate(all="ignore"):
-        spread = np.sqrt(np.mean(np.log(np.divide(others, cost)) ** 2))
-        return cost_record(label, cost, cost * np.exp(-2 * spread), cost * np.exp(2 * spread))
 
 
 def operating_point(goal: Goal, model: Model, signals: Signals) -> tuple[Goal, list[Finding]]:

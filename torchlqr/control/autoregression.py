@@ -29,7 +29,7 @@ class Signals:
     p: int
     mean: Array
     scale: Array
-    steps: Array  # to which each column of z is rounded, or 0
+    rounding: Array  # the variance that it has added to each column of z
     delay: int = 0  # one that is known, and that the past must reach beyond
 
     @classmethod
@@ -40,8 +40,8 @@ class Signals:
         mean, scale = np.nanmean(z, axis=0), np.nanstd(z, axis=0)
         scale = np.where(scale > 0, scale, 1.0)
         z = np.nan_to_num((z - mean) / scale, copy=False)
-        steps = np.array([*map(_rounding, z[:: len(z) // PIECE + 1].T)])
-        signals = cls(z, cls.ages(first), y.shape[1], mean, scale, steps)
+        rounding = np.array([*map(_rounding, z[:: len(z) // PIECE + 1].T)])
+        signals = cls(z, cls.ages(first), y.shape[1], mean, scale, rounding)
         (y, u), noise = np.hsplit(z, [signals.p]), np.random.default_rng(0).standard_normal
         u += INPUT_DITHER * np.diff(u, axis=0).std(0).clip(min=1e-2) * noise(u.shape)
         y += OUTPUT_DITHER * signals.thinned(PIECE).surprise().clip(min=1e-9) * noise(y.shape)
@@ -115,9 +115,13 @@ class Signals:
 
 
 def _rounding(signal: Array) -> float:
-    """The step to which a signal is rounded, or 0. One with few levels is a test signal."""
-    gaps = np.diff(np.unique(signal))
-    return float(gaps.min()) if 4 < len(gaps) < len(signal) / 2 else 0.0
+    """The variance that rounding has added at most. A signal with few levels is a test signal."""
+    levels, places = np.unique(signal, return_inverse=True)
+    if len(levels) < 6:
+        return 0.0
+    gaps = np.diff(levels, prepend=-np.inf, append=np.inf)
+    steps = np.minimum(gaps[:-1], gaps[1:])[places]
+    return float(np.mean(steps.clip(max=np.quantile(steps, 0.95)) ** 2) / 12)
 
 
 def triangle(blocks: Iterable[Array]) -> Array:
