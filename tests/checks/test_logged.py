@@ -81,8 +81,7 @@ def test_both_costs_are_without_the_offset_and_the_test_signal():
     y, u = rig.record(random, rig.test_signal(random, 20_000, hold=1) / 2)
     evidence = learn_rig(rig, y + 40, u + 9, "states").summary["seeds"][0]["evidence"]
     for side, softness in (evidence["start"], 20), (evidence["learned"], 1):
-        assert side["cost"] == pytest.approx(rig.cost(rig.optimal(softness)), rel=0.1)
-        assert 0 < side["low"] < side["cost"] < side["high"]
+        assert 0 < side["low"] < rig.cost(rig.optimal(softness)) < side["high"] < 2 * side["low"]
 
 
 def test_a_rejected_run_fails_keeps_its_files_and_exports_only_by_force(cli):

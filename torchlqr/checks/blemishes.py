@@ -10,6 +10,11 @@ from torchlqr.control.goal import Goal
 from torchlqr.linalg import Array
 
 BEYOND_CHANCE = 40.0  # in twice the log likelihood
+_FEEDBACK = (
+    "The log has too little excitation: apart from noise and rounding, {} follows from the other "
+    "columns, as under pure feedback, so its effect cannot be told apart. Record again with a "
+    "random signal added to each input."
+)
 
 
 def gain(known: Array, more: Array, targets: Array) -> float:
@@ -39,50 +44,57 @@ def has_feedback(history: History) -> bool:
 
 
 def unexcited(history: History, goal: Goal) -> str | None:
-    """An input that is feedback alone, apart from what noise or rounding could explain."""
-    signals, ones = history.signals, history.past[:, :1]
-    p, width = signals.p, signals.z.shape[1]
-    rounding = signals.rounding
-    for i, name in enumerate(goal.u_names, p):
-        u, others = history.now[:, [i]], np.where(np.arange(width) == i, 0.0, history.now)
-        # A gain on the present. Sensor noise would show as more lags, and could pass for a signal.
-        fit, root = regress(np.hstack([others, ones]), u)
-        squares = fit[0, :width] ** 2
-        noise = history.sensor_noise(np.diag(squares[:p])) if history.lags > 1 else 0.0
-        bare = root.item() ** 2 / len(u) < min(
-            1.5 * (noise + rounding[i] + squares @ rounding), 0.5
-        )
-        if not bare and has_feedback(history):
-            fit, root = regress(np.hstack([others, history.past]), u)  # a controller with a state
-            squares = np.delete(fit[0], width).reshape(-1, width) ** 2
-            bare = root.item() ** 2 / len(u) < 2 * (rounding[i] + squares.sum(0) @ rounding)
-        if bare:
-            return (
-                f"The log has too little excitation: apart from noise and rounding, {name} follows "
-                "from the other columns, as under pure feedback, so its effect cannot be told "
-                "apart. Record again with a random signal added to each input."
-            )
+    """An input that is a gain on the measurements, apart from what noise or rounding explain."""
+    signals, width = history.signals, history.signals.z.shape[1]
+    for i, name in enumerate(goal.u_names, signals.p):
+        own, squares = _own_part(history, i, 1)
+        # Sensor noise would show as more lags.
+        noise = history.sensor_noise(np.diag(squares[: signals.p])) if history.lags > 1 else 0.0
+        if own < min(1.5 * (noise + signals.rounding[i] + squares[:width] @ signals.rounding), 0.5):
+            return _FEEDBACK.format(name)
     return None
+
+
+def _own_part(history: History, column: int, reach: int) -> tuple[float, Array]:
+    """The variance of an input that is left by the rest of its row and `reach` past regressors.
+
+    Returns also, for each signal, the sum of its squared coefficients.
+    """
+    width = history.now.shape[1]
+    others = np.where(np.arange(width) == column, 0.0, history.now)
+    fit, root = regress(np.hstack([history.past[:, :reach], others]), history.now[:, [column]])
+    return root.item() ** 2 / len(others), (fit[0, 1:].reshape(-1, width) ** 2).sum(0)
 
 
 def unseen_input(history: History, goal: Goal) -> str | None:
-    """An input whose effect barely shows, or whose own part is no more than a single sine."""
-    signals, lags = history.signals, history.signals.most_lags()
-    some = signals.thinned(PIECE)
-    table = some.table(np.flatnonzero(some.age >= lags), lags)[:, 1:]
-    z = table.reshape(len(table), lags + 1, -1)
-    y = np.hstack([z[..., : signals.p].reshape(len(z), -1), np.ones((len(z), 1))])
-    for i, name in enumerate(goal.u_names):
-        window = z[:, : max(lags // 3, 1), signals.p + i]
-        shapes = np.linalg.svd(regress(y, window)[1], compute_uv=False)  # a sine has two
-        plain = len(shapes) > 2 and shapes[2] < 0.05 * shapes[0]
-        if plain or history.shown[i] < min(2.5, history.lags / 2):
+    """An input whose effect barely shows, or that has only rounding or one sine of its own."""
+    signals, rounding = history.signals, history.signals.rounding
+    for i, name in enumerate(goal.u_names, signals.p):
+        own, squares = _own_part(history, i, history.past.shape[1])
+        shapes = np.ones(1)
+        if own < 0.01:  # it is predictable: a smooth test signal, or none
+            root = _apart_from_y(signals, i)
+            signal = (root[:, -1] ** 2).sum() > 10 * own or not has_feedback(history)
+            if not signal and own < 3 * (rounding[i] + squares @ rounding):
+                return _FEEDBACK.format(name)
+            shapes = np.linalg.svd(root, compute_uv=False)
+        lone_sine = len(shapes) > 2 and shapes[2] < 0.05 * shapes[0]
+        if lone_sine or history.shown[i - signals.p] < min(2.5, history.lags / 2):
             return (
                 f"The log has too little excitation: it barely shows what {name} does. Record "
-                f"again with a larger random signal on it. If it acts over {lags} samples late, "
-                "give plant.delay."
+                "again with a larger random signal on it. If it acts over "
+                f"{signals.most_lags()} samples late, give plant.delay."
             )
     return None
+
+
+def _apart_from_y(signals: Signals, column: int) -> Array:
+    """A root of the covariance of a window of an input, less what the y around it explain."""
+    lags, some = signals.most_lags(), signals.thinned(PIECE)
+    ones, z = np.hsplit(some.table(np.flatnonzero(some.age >= lags), lags), [1])
+    z = z.reshape(len(z), lags + 1, -1)
+    y = np.hstack([ones, z[..., : signals.p].reshape(len(z), -1)])
+    return regress(y, z[:, : max(lags // 3, 1), column])[1] / len(y) ** 0.5
 
 
 def runs_backwards(history: History) -> str | None:

@@ -21,6 +21,7 @@ DRAWS = 16  # of models by chance; a large plant has fewer
 # Cost gaps on the log's own model: the most that is trusted with a blemish and without one.
 BLEMISHED_GAP, TRUSTED_GAP, REJECTED_GAP = 0.08, 0.25, 2.0
 RIVAL_GAP = 0.5  # the same on the other models
+CHANGE = 0.15  # what the gap may grow by on a part of the log, unless chance explains more
 # A gain on the state is meant for disturbances, and a quiet log may show sensor noise alone.
 STATE_DISTURBANCE = 0.05
 MORE = "Record a longer log, with a larger test signal that changes more often."
@@ -96,7 +97,7 @@ class _Judge:
             )
         # A third of the rows leaves more to chance than all of them do.
         typical = float(np.median(gaps))
-        allowed = min(own + max(BLEMISHED_GAP, 8 * (typical - own)), RIVAL_GAP)
+        allowed = min(own + max(CHANGE, 8 * (typical - own)), RIVAL_GAP)
         if self._worst(self.history.by_time()) > allowed:
             return Finding(
                 "doubtful",
