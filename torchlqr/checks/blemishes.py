@@ -75,7 +75,9 @@ def unseen_input(history: History, goal: Goal) -> str | None:
         if own < 0.01:  # it is predictable: a smooth test signal, or none
             root = _apart_from_y(signals, i)
             signal = (root[:, -1] ** 2).sum() > 10 * own or not has_feedback(history)
-            if not signal and own < 3 * (rounding[i] + squares @ rounding):
+            # The controller may have seen y before it was rounded, or after.
+            share = own / (rounding[i] + squares @ rounding + 1e-300)
+            if not signal and (own < 3 * rounding[i] or 1 / 3 < share < 3):
                 return _FEEDBACK.format(name)
             shapes = np.linalg.svd(root, compute_uv=False)
         lone_sine = len(shapes) > 2 and shapes[2] < 0.05 * shapes[0]
