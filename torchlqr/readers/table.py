@@ -15,7 +15,7 @@ from torchlqr.readers.layouts import TITLE_ROWS, find_layout
 from torchlqr.readers.rows import Rows
 from torchlqr.readers.text import plain
 
-_BLOCK = 2000  # lines; a blemish sends its block the slow way
+_BLOCK = 8000  # lines; a blemish sends its block the slow way
 _CELL_LINES = 50  # a quote that is not closed within so many lines is a stray one
 _ARRIVAL = re.compile(r"^\d\d:\d\d:\d\d\.\d{3} -> ")  # from Arduino's monitor, and not the board
 
@@ -58,7 +58,8 @@ class Table:
         return rows.without(np.isin(lines, self.headers))
 
     def _block(self) -> list[str]:
-        block = list(itertools.islice(self.lines, _BLOCK))
+        # The way to the first number is slow.
+        block = list(itertools.islice(self.lines, _BLOCK if self.started else _BLOCK // 16))
         if "".join(block[-_CELL_LINES:]).count('"') % 2:  # a cell may go on
             for line in itertools.islice(self.lines, _CELL_LINES):
                 block.append(line)
@@ -67,32 +68,26 @@ class Table:
         return block
 
     def _clean(self, block: list[str], lines: Array, cells: Cells) -> tuple[Array, Array] | None:
-        """NumPy's parser, for a block in which every line is a whole row of plain numbers."""
+        """Arrow's parser, for a block in which every line is a whole row of plain numbers."""
         text, choice, mark = "".join(block), cells.choice, cells.mark()
         if not self.started or "#" in text or text.isspace() or ("." in text and mark != "."):
             return None
         if mark == "," and self.delimiter != ",":
-            block = text.replace(",", ".").split("\n")[: len(block)]
-        kinds: dict[int | None, Any] = dict.fromkeys(choice.signals + choice.extras, float)
-        kinds |= dict.fromkeys([choice.episode] + [choice.time] * bool(cells.dated), object)
+            text = text.replace(",", ".")
+        if self.delimiter == " ":
+            text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
+        kinds: dict[int | None, str] = dict.fromkeys(choice.signals + choice.extras, "float64")
+        kinds |= dict.fromkeys([choice.episode] + [choice.time] * bool(cells.dated), "string")
         if choice.episode is not None and (mark == "," or choice.episode in choice.signals):
             return None
-        try:
-            table = np.loadtxt(
-                block,
-                [(str(i), kinds.get(i, "U1")) for i in range(len(self.names))],
-                comments=None,
-                delimiter=self.delimiter.strip(" ") or None,
-                quotechar='"',
-                ndmin=1,
-            )
-        except ValueError:
+        table = _parse(text, self.delimiter, len(self.names), kinds)
+        if table is None:
             return None
-        if len(table) < len(block):
+        if len(table[choice.y[0]]) < len(block):
             lines = lines[[bool(line.strip()) for line in block]]
-        if len(table) != len(lines):
+        if len(table[choice.y[0]]) != len(lines):
             return None
-        return self._convert(lambda i: table[str(i)], lines, cells), lines
+        return self._convert(table.__getitem__, lines, cells), lines
 
     def _convert(self, column: Callable[[int], Any], lines: Any, cells: Cells) -> Array:
         choice = cells.choice
@@ -174,3 +169,29 @@ def _is_comment(first_cell: str) -> bool:
 def _is_message(row: list[str], width: int) -> bool:
     """Whether a row without a number for any signal is prose, and not one of missing values."""
     return len(row) != width and bool(re.search(r"[^\W\d]{2}", row[0]))
+
+
+def _parse(
+    text: str, delimiter: str, width: int, kinds: dict[int | None, str]
+) -> dict[int, Any] | None:
+    """The columns that have a kind, or None if a row is not whole or a number is not one."""
+    import pyarrow.csv  # late: only a log needs it
+
+    types = {str(i): kind for i, kind in kinds.items() if i is not None}
+    try:
+        table = pyarrow.csv.read_csv(
+            pyarrow.py_buffer(text.encode()),
+            pyarrow.csv.ReadOptions(column_names=[*map(str, range(width))], use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=delimiter),
+            pyarrow.csv.ConvertOptions(
+                column_types=types, include_columns=[*types], null_values=[]
+            ),
+        )
+    except ValueError:
+        return None
+    return {
+        int(name): np.from_dlpack(table[name].combine_chunks())
+        if kind == "float64"
+        else np.array(table[name].to_pylist(), object)
+        for name, kind in types.items()
+    }
