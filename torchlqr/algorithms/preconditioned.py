@@ -1,20 +1,28 @@
 """A single-sample, single-timescale actor-critic that takes all its scales from the data."""
 
-import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlqr.algorithms.shared.learner import Learner
-from torchlqr.algorithms.shared.safety import Safety
+from torchlqr.algorithms.shared.safety import Safety, choose
+from torchlqr.algorithms.shared.slowness import Slowness, inverse_moment
 from torchlqr.kernels import preconditioned as twin
 from torchlqr.modules import Actor, Critic, matvec
 from torchlqr.settings import Count, Positive
 
 PERIOD = 2.0  # in units of 1 / beta, the time that the critic needs to react
+SHORTEST_PERIOD = 100
 DECAY_START = 200  # the steps begin to shrink after this many times d^2 samples
 CURVATURE_FLOOR = 0.05  # times the largest eigenvalue of Omega_22, in units of the exploration
+
+SLOW = 2.0  # from this slowness on, a loop explores more loudly
+# A slow loop's warm-up. Up to period QUIET it notes the usual cost, and goes back there after each
+# leap of its exploration. Up to period MEASURED it gathers the state's covariance.
+QUIET, MEASURED = 5, 8
+NUDGE, LEAP, LARGEST_LEAP = 1.3, 3.0, 10.0  # of the exploration, in one period
 
 
 class Preconditioned(Learner):
@@ -22,6 +30,8 @@ class Preconditioned(Learner):
 
     A step costs O(d^2) for d = n + m. The scales are refreshed after each period of at least d^2
     steps. `policy` is the gain in use; `actor`, the answer, is its average over time.
+
+    Each seed measures the slowness of its own loop, and stretches its periods by that factor.
     """
 
     @dataclass(frozen=True)
@@ -32,6 +42,8 @@ class Preconditioned(Learner):
         actor_ratio: Positive
         exploration: Positive
         warm_up: Count
+        max_slowness: Count = 1
+        max_lag: Positive | None = None
 
     divergence_advice = "Lower algo.actor_ratio, or use algo=certainty_equivalence."
     fused_steps = twin.fused_steps
@@ -42,14 +54,18 @@ class Preconditioned(Learner):
         env, n, m = self.env, self.env.num_states, self.env.num_inputs
         self.policy, self.critic, self.eta = Actor(self.actor.K), self.new_critic(), env.zeros()
         self.safety = Safety(self.policy.K, self.critic.weight, self.eta)
+        self.slowness = Slowness(env, self.settings.max_slowness)
+        self.was_slow = env.zeros(dtype=torch.bool)
         self.exploration = env.limit_exploration(env.zeros(m) + 1)
+        self.quiet_cost = env.zeros()  # the usual cost before a slow loop's exploration rose
         self.covariance = env.zeros(n, n)  # of the state
         self.S = env.zeros(n + m, n + m)  # the inverse covariance of z = [x; u]
         self.S_x, self.H = env.zeros(n, n), env.zeros(m, m)  # that of x, and Omega_22^-1
         self.moment, self.cost_sum = env.zeros(n, n), env.zeros()  # over this period
-        self.alpha, self.beta = env.zeros(), 0.0  # the first period only measures
-        self.periods = 0
-        self.period = self.steps_left = self.period_length()
+        self.alpha, self.beta = env.zeros(), env.zeros()  # the first period only measures
+        self.gamma_ratio = env.zeros() + 1  # eta's step over the critic's
+        self.periods, self.elapsed, self.length = env.zeros(), env.zeros(), env.zeros()
+        self.period = self.steps_left = self.shortest_period()
 
     def start(self, K0: Tensor) -> None:
         super().start(K0)
@@ -62,13 +78,14 @@ class Preconditioned(Learner):
         learning = ~self.safety.watch(cost)
         self.moment.addcmul_(x_next[:, None], x_next[..., None])
         self.cost_sum.add_(cost)
+        self.slowness.watch(z[:, :n], x_next)
 
         z_next = torch.cat([x_next, self.policy(x_next)], -1)  # without exploration
         slope = matvec(critic.smat(omega), z_next)
         delta = cost - self.eta + (z_next * slope).sum(1) - (critic.features(z) * omega).sum(1)
         p = matvec(self.S, z)
         move = self.beta * delta * learning / (1 + self.beta * (p * z).sum(1) ** 2)
-        self.eta.add_(move)
+        self.eta.addcmul_(move, self.gamma_ratio)
         omega.addcmul_(move[:, None], critic.features(p) - critic.svec(self.S))
 
         # One sample of the Gauss-Newton direction. It counts as at most one exploration deviation.
@@ -78,70 +95,129 @@ class Preconditioned(Learner):
         K.addcmul_((alpha[:, None] * v)[..., None], q[:, None])
 
     def end_period(self) -> int:
-        s, K = self.settings, self.policy.K
-        self.periods += 1
-        warming = self.periods <= s.warm_up
-        good = self.safety.review(self.cost_sum / self.period, armed=not warming)
-        share = good.to(K.dtype)[:, None, None]
-        recent = torch.where(share > 0, self.moment / self.period, 0.0)
-        self.covariance.lerp_(recent, share / min(self.periods, 2 if warming else 4))
-        if warming and self.periods > 1:
-            self.set_exploration()
-        if not warming:  # weights that grow with t^2 forget the early gains
-            weight = share * (1 - (1 - self.period / self.t) ** 3)
-            self.set_gain(self.actor.K.lerp(K, weight))
+        """All seeds stop here together. Each ends its own period at the stop nearest to its end."""
         self.alive &= self.cost_sum.isfinite()
-        self.refresh_scales()
-
-        self.beta = self.critic_step()
-        self.alpha = (self.periods >= s.warm_up) * s.actor_ratio * self.beta * self.safety.caution
-        self.moment.zero_()
-        self.cost_sum.zero_()
-        self.period = self.period_length()
+        self.elapsed += self.period
+        self.period = self.shortest_period()
+        due = self.elapsed + self.period / 2 >= self.length
+        if not due.is_cpu or due.any():  # asking a GPU would mean waiting for it
+            self.review(due)
         return self.period
 
-    def critic_step(self) -> float:
-        d = self.env.num_states + self.env.num_inputs
-        return self.settings.critic_step / d**2 / math.sqrt(1 + self.t / (DECAY_START * d**2))
+    def review(self, due: Tensor) -> None:
+        self.periods += due
+        warming = self.periods <= self.settings.warm_up
+        good = self.safety.review(self.cost_sum / self.elapsed, due, armed=~warming)
+        self.slowness.review(due, good)
+        slow = self.slowness.factor > SLOW
+        self.was_slow |= slow
 
-    def period_length(self) -> int:
-        d = self.env.num_states + self.env.num_inputs
-        return max(int(PERIOD / self.critic_step()), d**2, 100)
+        recent = torch.where(good[:, None, None], self.moment / self.elapsed[:, None, None], 0.0)
+        memory = torch.where(warming & ~slow, 2, 4).minimum(self.periods).clamp(min=1)
+        self.covariance.lerp_(recent, (good / memory)[:, None, None])
+        # Weights that grow as t^2 forget the early gains, and a slow loop leaves them later: t^7.
+        weight = 1 - (1 - self.elapsed / self.t) ** torch.where(self.was_slow, 8, 3)
+        self.set_gain(self.actor.K.lerp(self.policy.K, (weight * (good & ~warming))[:, None, None]))
+
+        self.tune_exploration(due & warming & ~slow & (self.periods > 1), recent)
+        choose(
+            good & warming & (~slow | (self.periods < QUIET)), self.safety.usual, self.quiet_cost
+        )
+        if not slow.is_cpu or slow.any():
+            self.raise_exploration(good & slow & (self.periods > QUIET), warming)
+            # What the critic has learned under the scales of a few short periods misleads it.
+            afresh = good & slow & warming & (self.periods <= QUIET + 1)
+            choose(afresh, recent, self.covariance)
+            self.critic.weight.masked_fill_(afresh[:, None], 0.0)
+            self.eta.masked_fill_(afresh, 0.0)
+
+        measuring = slow & warming & (self.periods <= MEASURED)
+        self.refresh_scales(due, measuring)
+        self.refresh_steps(due, measuring)
+        self.moment.masked_fill_(due[:, None, None], 0.0)
+        self.cost_sum.masked_fill_(due, 0.0)
+        self.elapsed.masked_fill_(due, 0.0)
 
     def curvature(self) -> Tensor:
-        """Omega_22 in units of the exploration noise."""
+        """Omega_22 in units of the exploration noise. Its diagonal is what each input's costs."""
         n, sigma = self.env.num_states, self.exploration
         return self.critic.smat(self.critic.weight)[:, n:, n:] * sigma[:, None] * sigma[..., None]
 
-    def set_exploration(self) -> None:
+    def tune_exploration(self, which: Tensor, recent: Tensor) -> None:
         """Move each input's noise towards its share of `exploration` times the cost without it."""
+        if which.is_cpu and not which.any():
+            return
         wanted = self.settings.exploration * self.eta[:, None] / self.env.num_inputs
         spent = self.curvature().diagonal(dim1=1, dim2=2)
         ratio = (wanted.clamp(min=0) / spent.clamp(min=0)).nan_to_num(1.0)
-        self.exploration = self.env.limit_exploration(
-            self.exploration * ratio.clamp(1 / 16, 16) ** 0.25
-        )
+        tuned = self.exploration * ratio.clamp(1 / 16, 16) ** 0.25
+        choose(which, self.env.limit_exploration(tuned), self.exploration)
+        if self.settings.max_lag:  # without process noise, the state shrinks as fast as the noise
+            kept = (recent / self.covariance).diagonal(dim1=1, dim2=2).nan_to_num(0.0).amax(1)
+            shrink = torch.where(which & (kept > 0), self.settings.max_lag * kept, 1.0).clamp(max=1)
+            self.covariance *= shrink[:, None, None]
+            self.safety.expect(shrink)
 
-    def refresh_scales(self) -> None:
+    def raise_exploration(self, which: Tensor, warming: Tensor) -> None:
+        """Raise each input's noise to its share of slowness^4 times the quiet cost.
+
+        White noise moves a slow state little, and a run holds few independent values of that
+        state. The critic can do with few only if the exploration drowns the process noise.
+        """
+        spent = self.curvature().diagonal(dim1=1, dim2=2).abs()
+        share = self.quiet_cost * self.slowness.factor**4 / self.env.num_inputs
+        wanted = torch.maximum(share, spent.amax(1) / 2)  # no input may be drowned by another
+        rise = (wanted[:, None] / spent).nan_to_num(1.0).sqrt().clamp(min=1)
+        most = torch.where(warming & (rise.amax(1) > LEAP), LARGEST_LEAP, NUDGE)
+        raised = self.env.limit_exploration(self.exploration * rise.minimum(most[:, None]))
+        growth = torch.where(which, (raised / self.exploration).amax(1), 1.0)
+        choose(which, raised, self.exploration)
+        self.periods.masked_fill_(growth > LEAP, QUIET)
+        self.covariance *= growth[:, None, None] ** 2
+        self.safety.expect(growth**2)
+
+    def refresh_scales(self, due: Tensor, measuring: Tensor) -> None:
+        """While a seed measures, S_x is zero, and so its critic learns only what the noise costs."""
         K, sigma = self.policy.K, self.exploration
-        variances = self.covariance.diagonal(dim1=1, dim2=2)
-        ridge = torch.where(variances > 0, 10 * torch.finfo(K.dtype).eps * variances, 1.0)
-        self.S_x = torch.linalg.inv_ex(self.covariance + ridge.diag_embed()).inverse.contiguous()
+        S_x = inverse_moment(self.covariance).masked_fill(measuring[:, None, None], 0.0)
         # The noise (u + Kx) / sigma is white and independent of x.
         whiten = torch.cat([K / sigma[..., None], (1 / sigma).diag_embed()], -1)
-        self.S = whiten.mT @ whiten
-        self.S[:, : K.shape[2], : K.shape[2]] += self.S_x
+        S = whiten.mT @ whiten
+        S[:, : K.shape[2], : K.shape[2]] += S_x
 
         values, vectors = torch.linalg.eigh(self.curvature().nan_to_num(0.0, 0.0, 0.0))
         floor = CURVATURE_FLOOR * values.abs().amax(1, keepdim=True)
         vectors = vectors * sigma[..., None]
-        self.H = ((vectors / torch.maximum(values, floor)[:, None]) @ vectors.mT).nan_to_num(
-            0, 0, 0
-        )
+        H = (vectors / torch.maximum(values, floor)[:, None]) @ vectors.mT
+        for new, old in ((S_x, self.S_x), (S, self.S), (H.nan_to_num(0, 0, 0), self.H)):
+            choose(due, new, old)
+
+    def refresh_steps(self, due: Tensor, measuring: Tensor) -> None:
+        """The critic of a slow loop converges more slowly, so the actor and eta wait for it.
+
+        A quick eta would take for the average cost what is the value of a lingering state.
+        """
+        s, slowness = self.settings, self.slowness.factor
+        beta = self.critic_step(slowness)
+        alpha = s.actor_ratio * beta * self.safety.caution / slowness
+        choose(due, beta, self.beta)
+        choose(due, alpha * (self.periods >= s.warm_up), self.alpha)
+        choose(due, torch.where(measuring, 1.0, 1 / slowness), self.gamma_ratio)
+        choose(due, slowness * (PERIOD / beta).clamp(min=SHORTEST_PERIOD), self.length)
+
+    def critic_step(self, slowness: Any) -> Any:
+        """beta, for a number or a tensor."""
+        d = self.env.num_states + self.env.num_inputs
+        age = self.t / (DECAY_START * d**2 * slowness**2)
+        return self.settings.critic_step / d**2 / (1 + age) ** 0.5
+
+    def shortest_period(self) -> int:
+        d = self.env.num_states + self.env.num_inputs
+        return max(int(PERIOD / self.critic_step(1.0)), d**2, SHORTEST_PERIOD)
 
     def notes(self) -> list[str]:
         notes = []
-        if self.periods <= self.settings.warm_up:
+        if (self.alive & (self.periods <= self.settings.warm_up)).any():
             notes.append("The run ended during the warm-up, so K is still K0. Raise samples.")
         if count := int((self.safety.fallbacks > 0).sum()):
             notes.append(f"{count} seeds fell back to an earlier gain and went on more carefully.")

@@ -1,6 +1,6 @@
 """The twin of `Preconditioned.step`."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from torchlqr.jit import Seeds, Sizes
 from torchlqr.kernels import dense
@@ -16,19 +16,14 @@ if TYPE_CHECKING:
 ESCALATION = 1e4  # an alarm raises the limit by this much: room for the transient that follows
 
 
-class SafetyArrays(NamedTuple):
-    """What `Safety.watch` reads and changes."""
-
-    K0: Array
-    good_K: Array
-    limit: Array
-    resting: Array
-
-
 def fused_steps(learner: "Preconditioned", launch: Launcher, steps: int) -> None:
-    scales = learner.exploration, learner.S, learner.S_x, learner.H, learner.alpha, learner.beta
-    state = learner.policy.K, learner.critic.weight, learner.eta, learner.moment, learner.cost_sum
-    launch(preconditioned, steps, *scales, *state, learner.safety.arrays(), learner.alive)
+    safety, slowness = learner.safety, learner.slowness
+    scales = learner.exploration, learner.S, learner.S_x, learner.H
+    step_sizes = learner.alpha, learner.beta, learner.gamma_ratio
+    state = learner.policy.K, learner.critic.weight, learner.eta
+    sums = learner.moment, learner.cost_sum, slowness.lag_0, slowness.lag_1
+    guard = safety.K0, safety.good_K, safety.limit, safety.resting, learner.alive
+    launch(preconditioned, steps, *scales, *step_sizes, *state, *sums, *guard)
     launch.env.noise.position += steps * launch.size.d
 
 
@@ -42,13 +37,19 @@ def preconditioned(
     all_S_x: Array,
     all_H: Array,
     alphas: Array,
-    beta: float,
+    betas: Array,
+    gamma_ratios: Array,
     gains: Array,
     critics: Array,
     etas: Array,
     moments: Array,
     cost_sums: Array,
-    safety: SafetyArrays,
+    lags_0: Array,
+    lags_1: Array,
+    first_gains: Array,
+    good_gains: Array,
+    limits: Array,
+    restings: Array,
     alives: Array,
 ) -> None:
     if not some(number(seeds, alives)):
@@ -59,6 +60,7 @@ def preconditioned(
     z, z_next, p, q = vector(seeds, d), vector(seeds, d), vector(seeds, d), vector(seeds, n)
     sigma, slope, v = vector(seeds, m), vector(seeds, m), vector(seeds, m)
     omega, svec_S, moment = vector(seeds, size.p), vector(seeds, size.p), matrix(seeds, n, n)
+    lag_0, lag_1 = matrix(seeds, n, n), matrix(seeds, n, n)
     load(seeds, sigmas, sigma)
     load(seeds, all_S, S)
     load(seeds, all_S_x, S_x)
@@ -66,10 +68,13 @@ def preconditioned(
     load(seeds, gains, K)
     load(seeds, critics, omega)
     load(seeds, moments, moment)
-    load(seeds, safety.K0, K0)
-    load(seeds, safety.good_K, good_K)
+    load(seeds, lags_0, lag_0)
+    load(seeds, lags_1, lag_1)
+    load(seeds, first_gains, K0)
+    load(seeds, good_gains, good_K)
     eta, alpha, cost_sum = number(seeds, etas), number(seeds, alphas), number(seeds, cost_sums)
-    limit, resting = number(seeds, safety.limit), number(seeds, safety.resting)
+    limit, resting = number(seeds, limits), number(seeds, restings)
+    beta, gamma_ratio = number(seeds, betas), number(seeds, gamma_ratios)
     dense.svec(S, svec_S)
     simulator = open_simulator(size, seeds, plant)
     x_next = simulator.x
@@ -84,6 +89,8 @@ def preconditioned(
             resting |= alarm
         dense.add_outer(1.0, x_next, x_next, moment)
         cost_sum += cost
+        dense.add_outer(1.0, z[:n], z[:n], lag_0)
+        dense.add_outer(1.0, x_next, z[:n], lag_1)
 
         dense.copy_vector(x_next, z_next)
         for i in range(m):
@@ -93,7 +100,7 @@ def preconditioned(
         dense.matvec(S, z, p)
         length = dense.dot(p, z)
         move = where(resting, 0.0, beta * delta / (1 + beta * length * length))
-        eta += move
+        eta += move * gamma_ratio
         dense.add_features(move, p, omega)
         for i in range(size.p):
             omega[i] -= move * svec_S[i]
@@ -110,9 +117,11 @@ def preconditioned(
     store(seeds, K, gains)
     store(seeds, omega, critics)
     store(seeds, moment, moments)
+    store(seeds, lag_0, lags_0)
+    store(seeds, lag_1, lags_1)
     store(seeds, eta, etas)
     store(seeds, cost_sum, cost_sums)
-    store(seeds, good_K, safety.good_K)
-    store(seeds, limit, safety.limit)
-    store(seeds, resting, safety.resting)
+    store(seeds, good_K, good_gains)
+    store(seeds, limit, limits)
+    store(seeds, resting, restings)
     close_simulator(seeds, simulator, plant)

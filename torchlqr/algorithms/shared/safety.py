@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlqr.kernels.preconditioned import ESCALATION, SafetyArrays
+from torchlqr.kernels.preconditioned import ESCALATION
 from torchlqr.state import Stateful
 
 ALARM = 100.0  # times the usual cost; a stable Gaussian loop exceeds that with probability 1e-22
@@ -35,40 +35,40 @@ class Safety(Stateful):
     def watch(self, cost: Tensor) -> Tensor:
         """Check one sample's cost, and return which seeds rest."""
         alarm = cost > self.limit
-        _choose(alarm, self.good_K, self._K)
-        _choose(alarm, self.K0, self.good_K)
-        _choose(alarm, ESCALATION * self.limit, self.limit)
+        choose(alarm, self.good_K, self._K)
+        choose(alarm, self.K0, self.good_K)
+        choose(alarm, ESCALATION * self.limit, self.limit)
         return self.resting.logical_or_(alarm)
 
-    def review(self, mean_cost: Tensor, armed: bool) -> Tensor:
-        """Close a period, and return for which seeds it was a good one."""
-        if not armed:
-            self.usual.lerp_(mean_cost, 0.5)
-        usual = mean_cost <= GOOD * self.usual
+    def expect(self, factor: Tensor) -> None:
+        """Allow for costs that are about to change by this factor, (seeds,)."""
+        self.usual *= factor
+        self.limit *= factor
+
+    def review(self, mean_cost: Tensor, due: Tensor, armed: Tensor) -> Tensor:
+        """Close a period for the seeds that are due, and return for which it was a good one."""
+        choose(due & ~armed, self.usual.lerp(mean_cost, 0.5), self.usual)
+        usual = due & (mean_cost <= GOOD * self.usual)
         good = usual & ~self.resting
         recovered = usual & self.resting
-        _choose(recovered, self.good_omega, self._omega)
-        _choose(recovered, self.good_eta, self._eta)
-        _choose(recovered, self.caution / 2, self.caution)
+        choose(recovered, self.good_omega, self._omega)
+        choose(recovered, self.good_eta, self._eta)
+        choose(recovered, self.caution / 2, self.caution)
         self.fallbacks += recovered
 
         # A gain counts as good once the whole period that it began has gone well.
-        _choose(good, self.trial_K, self.good_K)
-        _choose(good, self._omega, self.good_omega)
-        _choose(good, self._eta, self.good_eta)
+        choose(good, self.trial_K, self.good_K)
+        choose(good, self._omega, self.good_omega)
+        choose(good, self._eta, self.good_eta)
         # Creeping up, the usual cost accepts a gain that is costlier than the last but stable.
-        self.usual = torch.where(usual, self.usual.lerp(mean_cost, 0.1), CREEP * self.usual)
-        self.trial_K.copy_(self._K)
+        now_usual = torch.where(usual, self.usual.lerp(mean_cost, 0.1), CREEP * self.usual)
+        choose(due, now_usual, self.usual)
+        choose(due, self._K, self.trial_K)
         self.resting &= ~usual
-        if armed:
-            _choose(~self.resting, ALARM * self.usual, self.limit)
+        choose(due & armed & ~self.resting, ALARM * self.usual, self.limit)
         return good
 
-    def arrays(self) -> SafetyArrays:
-        tensors = self.K0, self.good_K, self.limit, self.resting
-        return SafetyArrays(*(tensor.numpy() for tensor in tensors))
 
-
-def _choose(which: Tensor, new: Tensor, target: Tensor) -> None:
+def choose(which: Tensor, new: Tensor, target: Tensor) -> None:
     """Copy `new` into `target` for the seeds marked in `which`."""
     torch.where(which.view(-1, *[1] * (target.ndim - 1)), new, target, out=target)
