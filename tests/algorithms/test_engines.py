@@ -10,9 +10,10 @@ from tests.helpers import SMALL, column, plant, random_plant, session
 from torchlqr import learn
 from torchlqr.jit import LARGEST_SPECIALISED
 from torchlqr.training import session as sessions
-from torchlqr.training.config import bundled
+from torchlqr.training.config import bundled, defaults
+from torchlqr.training.session import _locate
 
-WITH_KERNEL = [name for name in SMALL if name not in ("lstd_actor_critic", "exact_gradient")]
+WITH_KERNEL = [name for name in SMALL if _locate(defaults("algo", name)).has_kernel()]
 VARIANTS = [(name, {}, "auto") for name in WITH_KERNEL] + [
     ("single_timescale", {}, "burn_in"),
     ("single_timescale", {}, "trajectory"),

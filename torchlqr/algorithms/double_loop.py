@@ -37,6 +37,9 @@ class DoubleLoop(Learner):
     fused_steps = twin.fused_steps
     critic: Critic
 
+    def depends_on_budget(self) -> bool:
+        return not self.settings.inner_steps
+
     def setup(self) -> None:
         env, s = self.env, self.settings
         self.sigma = s.sigma

@@ -177,7 +177,7 @@ class Preconditioned(Learner):
         self.safety.expect(growth**2)
 
     def refresh_scales(self, due: Tensor, measuring: Tensor) -> None:
-        """While a seed measures, S_x is zero, and so its critic learns only what the noise costs."""
+        """While a seed measures, S_x is zero, and its critic learns only what the noise costs."""
         K, sigma = self.policy.K, self.exploration
         S_x = inverse_moment(self.covariance).masked_fill(measuring[:, None, None], 0.0)
         # The noise (u + Kx) / sigma is white and independent of x.

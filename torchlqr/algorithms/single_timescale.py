@@ -41,6 +41,9 @@ class SingleTimescale(Learner):
     critic: Critic
     eta: Tensor
 
+    def depends_on_budget(self) -> bool:
+        return self.settings.schedule == "horizon"
+
     def setup(self) -> None:
         self.sigma = self.settings.sigma
         self.critic = self.new_critic()

@@ -47,6 +47,9 @@ class ZerothOrder(Learner):
     def needs(cls, settings: Settings) -> set[str]:
         return {"reset"}
 
+    def depends_on_budget(self) -> bool:
+        return not self.settings.rollouts
+
     def setup(self) -> None:
         s, n, m = self.settings, self.env.num_states, self.env.num_inputs
         self._shifts, weights = ESTIMATORS[s.estimator]

@@ -29,7 +29,7 @@ def fused_steps(learner: "DoubleLoop", launch: Launcher, steps: int) -> None:
     t = learner.inner_steps - learner.steps_left
     state = learner.v, learner.w, learner.v_sum, learner.alpha_sum, learner.phi, learner.cost
     marks = learner.primal_ball.bound, learner.dual_ball.bound, learner.alive
-    launch(double_loop, steps, constants, t, learner.actor.K, *state, *marks)
+    launch(double_loop, steps, constants, t, learner.actor.K, *state, *marks, lone=True)
     launch.env.noise.position += steps * launch.size.d
 
 

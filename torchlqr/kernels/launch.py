@@ -24,31 +24,41 @@ class Launcher:
         self.size = Sizes.of(env.num_states, env.num_inputs)
         seeds = len(env.seeds)
         self.helpers = min(threads, seeds) - 1  # threads beside the caller's
-        if self.size.d > LARGEST_SPECIALISED:
-            width, parts = PLAIN, seeds  # its rows fill the registers
-        elif seeds <= threads:
-            width, parts = 1, seeds  # idle lanes are not quite free
-        else:
-            width, parts = WIDTH, math.ceil(seeds / (WIDTH * threads)) * threads
+        # The rows of a large plant fill the registers by themselves.
+        width = WIDTH if self.size.d <= LARGEST_SPECIALISED else PLAIN
+        parts = min(math.ceil(seeds / (max(width, 1) * threads)) * threads, seeds)
         edges = [seeds * i // parts for i in range(parts + 1)]
         self.groups = [Seeds(first, end - first, width) for first, end in itertools.pairwise(edges)]
+        self.lone_groups = self.groups
+        if width != PLAIN and parts == seeds:
+            self.lone_groups = [group._replace(width=1) for group in self.groups]
         self.code: dict[Callable[..., None], Callable[..., None]] = {}
 
     def __call__(
-        self, kernel: Callable[..., None], steps: int, *arguments: Any, general: bool = False
+        self,
+        kernel: Callable[..., None],
+        steps: int,
+        *arguments: Any,
+        general: bool = False,
+        lone: bool = False,
     ) -> None:
-        """Take `steps` steps for each seed. Tensors go in as arrays that share their memory."""
+        """Take `steps` steps for each seed. Tensors go in as arrays that share their memory.
+
+        `general` asks for one build for all sizes. `lone` asks for a second build, for a seed that
+        is alone on its thread, where idle lanes would cost up to a third of the time.
+        """
         # The compiled code does not check its arguments again.
         assert all(each.is_contiguous() for each in arguments if isinstance(each, Tensor))
         arrays = [each.numpy() if isinstance(each, Tensor) else each for each in arguments]
         rest = (steps, plant_arrays(self.env), *arrays)
+        groups = self.lone_groups if lone else self.groups
         if kernel not in self.code:
-            self.code[kernel] = compiled(kernel, self.size, self.groups[0], *rest, general=general)
+            self.code[kernel] = compiled(kernel, self.size, groups[0], *rest, general=general)
         # Threads take groups as they come free, so a slow core does not hold up the others.
-        code, groups = self.code[kernel], iter(self.groups)
+        code, waiting = self.code[kernel], iter(groups)
 
         def work() -> None:
-            for seeds in groups:
+            for seeds in waiting:
                 code(self.size, seeds, *rest)
 
         tasks = [_pool(self.helpers, os.getpid()).submit(work) for _ in range(self.helpers)]

@@ -52,7 +52,7 @@ def fused_steps(learner: "SingleTimescale", launch: Launcher, steps: int) -> Non
     inputs = covariance, env.samples_per_call, constants, learner.t, learner.noise.keys
     state = learner.actor.K, learner.critic.weight, learner.eta
     marks = learner.cost_ball.bound, learner.critic_ball.bound, learner.alive, learner.samples_alive
-    launch(single_timescale, steps, *inputs, *state, *marks)
+    launch(single_timescale, steps, *inputs, *state, *marks, lone=True)
     env.noise.position += steps * (env.samples_per_call * launch.size.d)
     env.noise.position += steps * stationary * env.num_states
     learner.noise.position += steps * env.num_inputs
