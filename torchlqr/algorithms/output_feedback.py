@@ -10,13 +10,13 @@ from torchlqr.algorithms.certainty_equivalence import CertaintyEquivalence
 from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.control.identification import Identified, identify
 from torchlqr.control.model import Model
-from torchlqr.envs.recorded import RecordedEnv
+from torchlqr.envs.recorded import LEAST_ROWS, RecordedEnv
 
 log = logging.getLogger(__name__)
 
 
 class OutputFeedback(Learner):
-    """Its one step takes the whole log. The controller is then designed from its model."""
+    """Its one step takes all the samples. The controller is then designed from its model."""
 
     Settings = CertaintyEquivalence.Settings
     fits_model = True
@@ -28,6 +28,9 @@ class OutputFeedback(Learner):
 
     def prepare(self) -> None:
         """Nothing is compiled."""
+
+    def setup(self) -> None:
+        self.require_budget(LEAST_ROWS * (self.env.num_states + self.env.num_inputs))
 
     def step_samples(self) -> int:
         return self.budget
@@ -48,9 +51,9 @@ class OutputFeedback(Learner):
 
             if len(data.log.y) > 10**5:
                 log.info(f"Fitting a model to {len(data.log.y):,} rows.")
-            return identify(
-                data.log.y, data.log.u, data.log.first, data.order, data.delays, progress
-            )
+            rows = (~data.log.first).cumsum() <= self.budget
+            signals = data.log.y[rows], data.log.u[rows], data.log.first[rows]
+            return identify(*signals, data.order, data.delays, progress)
 
     def model(self, seed: int) -> Model:
         return self._found.model

@@ -72,7 +72,8 @@ def unseen_input(history: History, goal: Goal) -> str | None:
     for i, name in enumerate(goal.u_names, signals.p):
         own, squares = _own_part(history, i, history.past.shape[1])
         shapes = np.ones(1)
-        if own < 0.01:  # it is predictable: a smooth test signal, or none
+        # A predictable input: a smooth test signal, or none. One lag needs no more than a sine.
+        if own < 0.01 and history.lags > 1:
             root = _apart_from_y(signals, i)
             signal = (root[:, -1] ** 2).sum() > 10 * own or not has_feedback(history)
             # The controller may have seen y before it was rounded, or after.
