@@ -83,6 +83,6 @@ def test_the_predictors_slopes_match_finite_differences():
     )
     predictor = Predictor(F, G, C, random.normal(size=2))
     z = Signals.of(random.normal(size=(60, 2)), random.normal(size=(60, 1)), np.arange(60) == 0).z
-    R, step = predictor.slopes(z, np.eye(2)), random.normal(size=23)
+    gram, step = predictor.slopes(z, np.eye(2)), random.normal(size=23)
     up, down = ((predictor.moved(h * step).errors(z)[0] ** 2).sum() for h in (1e-6, -1e-6))
-    assert (up - down) / 2e-6 == pytest.approx(-2 * R[:, -1] @ R[:, :-1] @ step, rel=1e-5)
+    assert (up - down) / 2e-6 == pytest.approx(-2 * gram[-1, :-1] @ step, rel=1e-5)

@@ -35,6 +35,9 @@ class LSPI(BlockLearner):
     def needs(cls, settings: Any) -> set[str]:
         return {"quadratic_excitation", *["noise_covariance"] * settings.known_noise}
 
+    def depends_on_budget(self) -> bool:
+        return self.settings.version == 2
+
     def setup(self) -> None:
         env, s = self.env, self.settings
         self.critic = self.new_critic()
@@ -53,7 +56,8 @@ class LSPI(BlockLearner):
         self.K0.copy_(K0)
 
     def step_samples(self) -> int:
-        end = (self.samples // self.epoch + 1) * self.epoch
+        in_epochs = self.settings.version == 2
+        end = (self.samples // self.epoch + 1) * self.epoch if in_epochs else self.budget
         return self.growing_block(10 if self.samples else 10 * self.sums.shape[1], end)
 
     def step(self) -> None:

@@ -18,6 +18,7 @@ from torchlqr.linalg import Array
 
 MOST_ROWS = 40_000  # of a longer log, pieces from all over are used
 DRAWS = 16  # of models by chance; a large plant has fewer
+PRICED = 8  # so many of them are asked for the cost gap, and the rest for stability
 # Cost gaps on the log's own model: the most that is trusted with a blemish and without one.
 BLEMISHED_GAP, TRUSTED_GAP, REJECTED_GAP = 0.08, 0.25, 2.0
 RIVAL_GAP = 0.5  # the same on the other models
@@ -69,16 +70,21 @@ class _Judge:
         assert goal.W is not None
         self.history, self.goal, self.plain, self.controller = history, goal, plain, controller
         y, u = np.split(history.signals.scale, [history.signals.p])
-        self.push = (STATE_DISTURBANCE if goal.is_state else LEAST_DISTURBANCE) * u
         Q = goal.W[: len(y), : len(y)]
         self.noise = history.sensor_noise(Q * np.outer(y, y)) if history.lags > 1 else 0.0
         draws = history.by_chance(DRAWS if history.lags * len(y) <= 200 else 4)
         self.models = [without_hum(each, plain.linear()) for each in (history.model(), *draws)]
+        own, push = self.models[0], (STATE_DISTURBANCE if goal.is_state else LEAST_DISTURBANCE) * u
+        matters = (own.disturbed(push).S.diagonal() > 1.01 * own.S.diagonal()).any()
+        self.push = push if matters else None
 
-    def gap(self, model: Model) -> float:
+    def gap(self, model: Model, priced: bool = True) -> float:
         if not Loop(model, self.controller.linear()).stable:
             return np.inf
-        return cost_gap(model, self.goal, self.plain.linear(), self.push, self.noise)
+        if not priced:
+            return 0.0
+        model = model if self.push is None else model.disturbed(self.push)
+        return cost_gap(model, self.goal, self.plain.linear(), self.noise)
 
     def finding(self, blemished: bool) -> Finding:
         own = self.gap(self.models[0])
@@ -87,7 +93,7 @@ class _Judge:
             reason = f"The controller {what} on the fullest model that the log supports."
             level: Level = "rejected" if own > REJECTED_GAP else "doubtful"
             return Finding(level, reason if blemished else f"{reason} {MORE}")
-        gaps = np.array([self.gap(model) for model in self.models[1:]])
+        gaps = np.array([self.gap(model, i < PRICED) for i, model in enumerate(self.models[1:])])
         if (bad := (gaps > RIVAL_GAP).sum()) > 1 or np.isinf(gaps).any():
             return Finding(
                 "rejected" if np.isinf(gaps).mean() > 0.25 else "doubtful",
@@ -96,7 +102,7 @@ class _Judge:
                 f"well. {MORE}",
             )
         # A third of the rows leaves more to chance than all of them do.
-        typical = float(np.median(gaps))
+        typical = float(np.median(gaps[:PRICED]))
         allowed = min(own + max(CHANGE, 8 * (typical - own)), RIVAL_GAP)
         if self._worst(self.history.by_time()) > allowed:
             return Finding(

@@ -100,13 +100,12 @@ def without_hum(model: Model, controller: Linear) -> Model:
     return replace(model, A=model.A - 4 * TONE * shift.real)
 
 
-def cost_gap(model: Model, goal: Goal, controller: Linear, push: Array, noise: float) -> float:
+def cost_gap(model: Model, goal: Goal, controller: Linear, noise: float) -> float:
     """The controller's cost over that of the model's own optimal one, less 1.
 
-    `push` disturbs the inputs, and `noise` is the part of the cost that no controller can touch.
+    `noise` is the part of the cost that no controller can touch.
     """
     assert goal.W is not None
-    model = model.disturbed(push)
     cost, best = Loop(model, controller).cost(goal.W), lqg(model, goal)
     if np.isinf(cost):
         return np.inf

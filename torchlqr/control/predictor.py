@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 from scipy.linalg.lapack import dtbtrs
 
-from torchlqr.control.autoregression import Signals, log_det, triangle
+from torchlqr.control.autoregression import Signals, log_det
 from torchlqr.linalg import Array, spectral_radius
 
 ENOUGH = 1.0  # a step that gains less in twice the log likelihood is the last
-DAMPINGS = 10.0 ** np.arange(-9, 1)
+DAMPINGS = 10.0 ** np.arange(-13, 1, 1.5)
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Predictor:
         return e.T @ e / max(len(e) - len(pieces) * n / p, 1)
 
     def slopes(self, z: Array, whiten: Array) -> Array:
-        """A factor of [the predictions' derivatives, the errors] of a stretch, both made white.
+        """J'J for J = [the predictions' derivatives, the errors] of a stretch, both made white.
 
         The parameters are those of `moved`. The first state is projected out.
         """
@@ -61,7 +61,8 @@ class Predictor:
         paths = recursion(self.F.T, pushes.reshape(-1, rows, n)).reshape(len(drives), -1, n)
         direct = np.kron(whiten, np.hstack([x, np.ones((rows, 1))]))
         table = np.hstack([*paths, direct, (whiten @ e.T).reshape(-1, 1)])
-        return triangle([table])[n:, n:]
+        gram = table.T @ table
+        return gram[n:, n:] - gram[n:, :n] @ np.linalg.lstsq(gram[:n, :n], gram[:n, n:], 1e-13)[0]
 
     def moved(self, step: Array) -> "Predictor":
         """After a change in how the error, the prediction and u drive x, and in C and the offset.
@@ -95,12 +96,12 @@ def refinements(predictor: Predictor, signals: Signals) -> Iterator[tuple[Predic
     slowest = max(1 - 10 / rows, float(spectral_radius(predictor.F)))
     while True:
         whiten = np.linalg.inv(np.linalg.cholesky(S + 1e-13 * np.diag(S.diagonal())))
-        R = triangle(predictor.slopes(signals.z[piece], whiten) for piece in signals.pieces())
-        sizes = np.linalg.norm(R[:, :-1], axis=0).clip(min=1e-150)
-        U, values, V = scipy.linalg.svd(R[:, :-1] / sizes, False, lapack_driver="gesvd")
+        gram: Any = sum(predictor.slopes(signals.z[piece], whiten) for piece in signals.pieces())
+        sizes = np.sqrt(gram.diagonal()[:-1].clip(min=1e-13))
+        values, V = np.linalg.eigh(gram[:-1, :-1] / np.outer(sizes, sizes))
         for damping in range(max(damping - 2, 0), len(DAMPINGS)):  # noqa: B020
-            shares = values / (values**2 + DAMPINGS[damping] ** 2)
-            trial = predictor.moved((R[:, -1] @ U * shares) @ V / sizes)
+            shares = gram[-1, :-1] / sizes @ V / (np.abs(values) + DAMPINGS[damping])
+            trial = predictor.moved(V @ shares / sizes)
             if spectral_radius(trial.F) <= slowest:
                 S_trial = trial.covariance(signals)
                 if (gain := rows * (log_det(S) - log_det(S_trial)) / 2) > 0:

@@ -66,7 +66,9 @@ class Dataset:
         z, n = self.recording.z, self.recording.x_next.shape[1]
         d, names = z.shape[1], self.log.y_names + self.log.u_names
         key = "states" if self.log.is_state else "outputs"
-        needed = max((5 if self.log.is_state else LEAST_ROWS) * d, d * (d + 5) if self.W is None else 0)
+        needed = max(
+            (5 if self.log.is_state else LEAST_ROWS) * d, d * (d + 5) if self.W is None else 0
+        )
         if len(z) < needed:
             raise InputError(
                 f"The log has {len(z)} usable transitions, too few for {n} {key} and {d - n} "
