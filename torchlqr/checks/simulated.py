@@ -13,6 +13,7 @@ from torchlqr.linalg import Array, lyapunov
 
 SATURATED = 0.25  # the share of the steps that an input may spend at its limits
 SETTLED = 0.5  # an offset, as a share of the signal's spread
+OBSERVED = 2.0  # times the cost without an observer's first steps
 ADVICE = (
     "Check that plant.y0 is a point of rest, and that episodes start near enough to it for the "
     "inputs' limits. If so, raise samples, or try another algo."
@@ -37,7 +38,9 @@ def findings(trial: Trial, starts: Trial, K: Array, survey: Survey | None) -> li
         found = [each._replace(level=level) for each in beneath] + found + advice
     else:
         found = beneath
-    return (found or _unconverged(K, survey) or [_held(trial, starts)]) + _left_out(survey)
+    found = found or _unconverged(K, survey)
+    found = found or _poorly_observed(trial, survey) or _poorly_observed(starts, survey)
+    return (found or [_held(trial, starts)]) + _left_out(survey)
 
 
 def _held(trial: Trial, starts: Trial) -> Finding:
@@ -51,6 +54,9 @@ def _failures(trial: Trial, starts: Trial) -> list[Finding]:
     if falls := trial.falls + starts.falls:
         count = len(trial.episodes) + len(starts.episodes)
         reason = f"The plant falls: {falls} of {count} episodes terminated under the controller."
+        ends = {len(each.cost) for each in trial.episodes if each.fell}
+        if trial.falls > 1 and len(ends) == 1 and min(ends) > 20:
+            reason += " They are equally long: if that is a time limit, return it as truncated."
         found.append(Finding("rejected", reason))
     if trial.runs_away:
         reason = "The plant runs away under the controller: its cost grows until the episode ends."
@@ -128,6 +134,21 @@ def _unconverged(K: Array, survey: Survey) -> list[Finding]:
     reason = (
         f"Learning has not converged: by a fit of the samples, the controller may cost {much} the "
         "best one. Raise samples, or try another algo."
+    )
+    return [Finding("doubtful", reason)]
+
+
+def _poorly_observed(trial: Trial, survey: Survey) -> list[Finding]:
+    if survey.goal.is_state or not survey.holding:
+        return []
+    first = np.array([each.y[0] for each in trial.episodes])
+    ideal = survey.holding.cost(survey.holding.gain, first.T @ first / len(trial.costs))
+    if trial.costs.mean() <= OBSERVED * ideal:
+        return []
+    reason = (
+        f"The controller costs {trial.costs.mean() / ideal:.3g} times what the fit promises with a "
+        "settled observer, as when the first measurements kick the input into its limits. Measure "
+        "more of the state, or start nearer to the goal."
     )
     return [Finding("doubtful", reason)]
 

@@ -102,12 +102,12 @@ class LocalFit:
 
 
 def nearness(z: Array, usable: Array) -> tuple[Array, Array]:
-    """The usual size of each column, and each row's weight: an error of the model grows as z^2."""
+    """The usual size of each column, and each row's weight, which falls fast beyond twice that."""
     sizes = np.quantile(np.abs(z[usable]), 0.75, axis=0) if usable.any() else np.zeros(z.shape[1])
     sizes = np.where(sizes > 0, sizes, np.abs(z).max(0))
     sizes = np.where(sizes > 0, sizes, 1.0)
     with np.errstate(over="ignore"):
-        return sizes, usable / (1 + ((z / sizes) ** 2).mean(1) / 4)
+        return sizes, usable / (1 + (((z / sizes) ** 2).mean(1) / 4) ** 2)
 
 
 def products(z: Array) -> Array:

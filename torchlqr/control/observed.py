@@ -12,12 +12,13 @@ from torchlqr.control.predictor import Predictor
 from torchlqr.control.survey import Survey
 from torchlqr.linalg import psd_root
 
+BLUR = 0.5  # of a measurement's usual change in a step
 HEAD = 20  # the rows of an episode that tell its first state
 
 
 def observed_models(survey: Survey) -> list[Model]:
-    """The model that a log of the same samples would get, then the larger one of the local fit."""
-    rows, models = survey.rows, [survey.fit.model()]
+    """The model that a log of the same samples would get, then two larger ones of the local fit."""
+    rows, models = survey.rows, [survey.fit.model(), _blurred(survey)]
     episode = np.cumsum(rows.age == 0)
     lengths = np.bincount(episode)[episode]
     bad = rows.fell | ~np.isfinite(rows.y_next).all(1)
@@ -26,6 +27,16 @@ def observed_models(survey: Survey) -> list[Model]:
         with suppress(np.linalg.LinAlgError):
             models.insert(0, identify(rows.y[good], rows.u[good], rows.age[good] == 0).model)
     return [_expecting_starts(model, rows) for model in models]
+
+
+def _blurred(survey: Survey) -> Model:
+    """Fitted as if the sensors were noisy. Exact ones let an observer take the plant's curvature
+    for states, and lean on them."""
+    rows = survey.rows
+    steps = np.nanmedian(np.abs(rows.y_next - rows.y), axis=0)
+    noise = BLUR * steps * np.random.default_rng(0).standard_normal((len(rows.y) + 1, len(steps)))
+    blurred = rows._replace(y=rows.y + noise[:-1], y_next=rows.y_next + noise[1:])
+    return replace(survey, rows=blurred).fit.model()
 
 
 def _expecting_starts(model: Model, rows: Rows) -> Model:

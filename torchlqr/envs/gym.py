@@ -16,7 +16,8 @@ from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 
 EXPLORATION_SHARE = 0.125  # of an action's range: the default limit on the noise's deviation
-FIRST_SHARE, FIRST_UNBOUNDED = 0.002, 0.03  # the deviation that a nonlinear simulator starts with
+# A nonlinear simulator starts with this share of the range, or with what costs this much if less.
+FIRST_SHARE, FIRST_COST = 0.002, 1e-3
 CONSTANT_REWARDS = 100  # so many equal rewards show that the reward is no quadratic cost
 FIRST_LENGTH = 4  # steps of an episode; twice that where the state is not measured
 LENGTHENING = 0.2  # of the episodes, after each one that ends well
@@ -37,7 +38,8 @@ class Copy:
         self.loudest = np.zeros(self.m) + (simulator.max_exploration or EXPLORATION_SHARE * widths)
         self.u0, self.sigma, self.length = simulator.first_input, self.loudest, np.inf
         if simulator.nonlinear:
-            first = np.nan_to_num(FIRST_SHARE * widths, posinf=FIRST_UNBOUNDED)
+            prices = 1.0 if goal.W is None else goal.W.diagonal()[self.p :]
+            first = np.minimum(FIRST_SHARE * widths, np.sqrt(FIRST_COST / prices))
             self.sigma = np.minimum(first, self.loudest)
             self.length = FIRST_LENGTH * (1.0 if goal.is_state else 2.0)
         self.reach = np.full(self.p, np.inf)
@@ -119,9 +121,13 @@ class GymEnv(Env):
         return Transition(*(field[:, 0] for field in self.rollout(K, sigma, 1)))
 
     def rollout(self, K: Tensor, sigma: float | Tensor, steps: int) -> Transition:
+        noise = self.noise.take(steps * self.num_inputs).reshape(len(K), steps, -1)
+        return self.act(K, (sigma * noise.transpose(0, 1)).transpose(0, 1))
+
+    def act(self, K: Tensor, signal: Tensor) -> Transition:
+        """A rollout under u = -Kx + signal, for any signal, (seeds, steps, m)."""
         n, m, W = self.num_states, self.num_inputs, self.simulator.goal.W
-        noise = self.noise.take(steps * m).reshape(-1, steps, m).transpose(0, 1)
-        parts = self.copies, K.cpu().numpy(), (sigma * noise).transpose(0, 1).cpu().numpy()
+        parts = self.copies, K.cpu().numpy(), signal.cpu().numpy()
         with np.errstate(all="ignore"):
             rows = np.array([copy.run(*own) for copy, *own in zip(*parts, strict=True)])
             z = rows[..., : n + m].copy()

@@ -2,14 +2,18 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchlqr.algorithms.shared.blocks import BlockLearner
 from torchlqr.control.survey import Survey
 from torchlqr.envs.gym import Copy, GymEnv
 from torchlqr.linalg import Array
 
-LOUDER = 2.0  # the most that a fit raises the exploration; twice that for an input that is unseen
+LOUDER = 2.0  # a fit lowers the exploration by this factor at most, and raises it by its square
 LOUDEST = 1e9  # for an input without bounds or effect
+LONGEST_HOLD = 32  # steps
+BENT = 1e-3  # curvature beyond this share of a step's variance lowers the exploration
+BOLDER = 9.0  # times more room for exploration beside the noise, while no curvature shows
 REACH = 5.0  # times the largest measurement so far: an episode ends beyond it
 
 
@@ -27,20 +31,22 @@ class Approach(BlockLearner):
         self._shortest = 2 * (self.env.num_states + self.env.num_inputs)
         # On y and the samples before it. Where y is the state, that is the actor's gain.
         self.gain = self.env.zeros(self.env.num_inputs, len(self.env.copies[0].recent))
+        self.hold = self.env.zeros(self.env.num_inputs, dtype=torch.int64) + 1
         self.before = 0  # samples of an earlier stage
         self._keeps_gain = False
 
-    def start(self, K0: torch.Tensor) -> None:
+    def start(self, K0: Tensor) -> None:
         super().start(K0)
         self.gain[..., : K0.shape[2]] = K0
 
-    def keep(self, K0: torch.Tensor) -> None:
+    def keep(self, K0: Tensor) -> None:
         """Act under K0 throughout, and find only the rest."""
         self.start(K0)
         self._keeps_gain = True
 
     def follow(self, earlier: "Approach") -> None:
         self.gain.copy_(earlier.gain)
+        self.hold.copy_(earlier.hold)
         self.before = earlier.samples
 
     def step_samples(self) -> int:
@@ -49,37 +55,55 @@ class Approach(BlockLearner):
 
     def step(self) -> None:
         env, steps = self.env, self.step_samples()
-        env.rollout(self.gain, env.limit_exploration(env.zeros(env.num_inputs) + np.inf), steps)
+        env.act(self.gain, self.test_signal(steps))
         done = self.before + self.samples
         due = int(np.log(done + steps) / np.log(1.2)) > int(np.log(max(done, 1)) / np.log(1.2))
         if (due and done + steps >= 2 * self._shortest) or self.samples + steps == self.budget:
             for i, copy in enumerate(env.copies):
-                if (K := self.adjust(copy)) is not None and not self._keeps_gain:
-                    self.gain[i] = 0.0
-                    self.gain[i, :, : K.shape[1]] = env.tensor(K)
+                self.adjust(i, copy, copy.survey())
             self.set_gain(self.gain[..., : env.num_states])
 
-    def adjust(self, copy: Copy) -> Array | None:
-        """Refit, set the copy's u0, exploration and reach, and return the fit's optimal gain."""
-        survey = copy.survey()
-        copy.u0 = survey.u0
-        copy.sigma = np.minimum(copy.sigma * self.change(copy, survey), copy.loudest)
+    def test_signal(self, steps: int) -> Tensor:
+        """(seeds, steps, m). Half of its power keeps its value for `hold` steps."""
+        white, held = self.env.noise.take(2 * steps * self.hold.shape[1]).chunk(2, 1)
+        shape, times = (len(white), steps, -1), torch.arange(steps, device=white.device)[:, None]
+        held = held.reshape(shape).gather(1, times // self.hold[:, None] * self.hold[:, None])
+        sigma = self.env.tensor(np.array([copy.sigma for copy in self.env.copies]))
+        return sigma[:, None] * (white.reshape(shape) + held) / 2**0.5
+
+    def adjust(self, i: int, copy: Copy, survey: Survey) -> None:
+        """Set the gain, u0, the exploration and the reach of the seed at place i."""
+        if survey.holding and not self._keeps_gain:
+            K = survey.holding.gain
+            self.gain[i] = self.env.tensor(np.pad(K, ((0, 0), (0, len(copy.recent) - K.shape[1]))))
+        copy.u0, wanted = survey.u0, _exploration(copy, survey)
+        copy.sigma = np.minimum(
+            wanted.clip(copy.sigma / LOUDER, copy.sigma * LOUDER**2), copy.loudest
+        )
+        # A plant that is sampled fast averages white noise away. It feels a slower signal.
+        hold = np.where(copy.sigma < copy.loudest, 1, (wanted / copy.sigma) ** 2)
+        self.hold[i] = torch.tensor(
+            np.nan_to_num(hold).clip(1, 2 * self.hold[i].cpu().numpy()).clip(max=LONGEST_HOLD)
+        )
         seen = np.abs([survey.rows.y, survey.rows.y_next])
         largest = np.nan_to_num(seen, posinf=0.0).max((0, 1))
         copy.reach = np.where(survey.fit.redundant, np.inf, REACH * largest)
-        return survey.holding.gain if survey.holding else None
 
-    def change(self, copy: Copy, survey: Survey) -> Array:
-        """The factor for each input's exploration."""
-        fit = survey.fit
-        calm = survey.calm_noise.diagonal() > fit.S.diagonal() / 4
-        silent = calm[~fit.idle].all() & (copy.sigma < LOUDEST)
-        factors = np.where(silent & ~fit.shown(), 2 * LOUDER, 1.0)
-        if not survey.holding or not len(survey.starts):
-            return factors
-        starts = np.atleast_2d(np.cov(survey.starts.T, bias=True))
-        wanted = survey.holding.loudness(starts, survey.calm_noise) / (1 + copy.falls / 2)
-        # Where all starts are the same and there is no noise, matching them would mean silence.
-        least = 1 / LOUDER if (starts.diagonal() > 1e-12 * fit.sizes[: copy.p] ** 2).any() else 1.0
-        ratios = np.nan_to_num(wanted / copy.sigma, nan=1.0).clip(least, LOUDER)
-        return np.where(fit.shown(), ratios, factors)
+
+def _exploration(copy: Copy, survey: Survey) -> Array:
+    """The deviation of white noise that each input should have."""
+    fit, sigma = survey.fit, copy.sigma
+    calm = survey.calm_noise.diagonal() > fit.S.diagonal() / 4
+    silent = calm[~fit.idle].all() & (sigma < LOUDEST) & ~fit.shown()
+    unseen = np.where(silent, np.minimum(LOUDER**2 * sigma, copy.loudest), sigma)
+    if not survey.holding or not len(survey.starts):
+        return unseen
+    starts = np.atleast_2d(np.cov(survey.starts.T, bias=True))
+    gentler = np.clip(BENT / max(fit.bent.max(), 1e-300), 0.1, 1)
+    straight = (fit.bent <= np.maximum(fit.unexplained, BENT / 10)).all()
+    bolder = 1 + straight * BOLDER / (1 + copy.falls) ** 2
+    wanted = survey.holding.loudness(gentler**2 * starts, bolder**2 * survey.calm_noise)
+    wanted = wanted / (1 + copy.falls / 2)
+    if (starts.diagonal() <= 1e-12 * fit.sizes[: copy.p] ** 2).all():
+        wanted = np.maximum(wanted, sigma)  # without noise too, matching would mean silence
+    return np.where(fit.shown() & np.isfinite(wanted), wanted, unseen)
