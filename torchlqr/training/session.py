@@ -88,6 +88,9 @@ class Session(Stateful):
         search = self.active
         search.advance(min(until, self.offset))
         if search.samples == self.offset:
+            if isinstance(search, Approach):  # only now is it known how loud the learner may be
+                old = self.learner
+                self.learner = type(old)(self.env, old.settings, old.budget)
             self._start(search.actor.K.clone())
             if isinstance(self.learner, Approach) and isinstance(search, Approach):
                 self.learner.follow(search)
