@@ -38,6 +38,9 @@ class CertaintyEquivalence(BlockLearner):
     def reads(cls, settings: Settings) -> set[str]:
         return {"weights"} if settings.weights == "given" else set()
 
+    def depends_on_budget(self) -> bool:
+        return False  # the budget only cuts the last block short
+
     def setup(self) -> None:
         env, d = self.env, self.env.num_states + self.env.num_inputs
         self.dynamics = Dynamics(env.zeros(), env.num_states, env.num_inputs)
@@ -48,9 +51,8 @@ class CertaintyEquivalence(BlockLearner):
         self._doubling = self.settings.epochs == "doubling"
         self.first_block, self.cost_samples = (4 if self._doubling else 10) * d, 0
         # A log's weights are always read: its test signal may take two values, which hides R.
-        if "weights" in env.offers and (
-            self.reads(self.settings) or "interaction" not in env.offers
-        ):
+        wanted = self.reads(self.settings) or "interaction" not in env.offers
+        if wanted and "weights" in env.offers:
             self.W += env.weights()
             return
         terms = Costs.terms(d)
@@ -81,8 +83,13 @@ class CertaintyEquivalence(BlockLearner):
         self.dynamics.add(z, x_next, keep)
         if self.samples < self.cost_samples:
             self.fit_weights(z, cost, keep)
-        if self.samples + steps == self.epoch_end() if self._doubling else self.time_to_fit(steps):
+        if self.time_to_fit(steps):
             self.design()
+
+    def time_to_fit(self, steps: int) -> bool:
+        if self._doubling:
+            return self.samples + steps == self.epoch_end()
+        return super().time_to_fit(steps)
 
     def usable(self, z: Tensor, x_next: Tensor) -> Tensor:
         """Which samples, (seeds, steps), come before a bad gain let the state run away."""

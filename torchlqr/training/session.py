@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 class Session(Stateful):
-    """All that a run advances: the search for a first gain, if there is no K0, then the learner."""
+    """All that a run advances: the search for a first gain, where one is needed, then the learner."""
 
     def __init__(self, problem: Problem, config: RunConfig, method: type[Learner] | None = None):
         self.problem, self.config = problem, config
@@ -88,13 +88,15 @@ class Session(Stateful):
         search = self.active
         search.advance(min(until, self.offset))
         if search.samples == self.offset:
-            if isinstance(search, Approach):  # only now is it known how loud the learner may be
-                old = self.learner
-                self.learner = type(old)(self.env, old.settings, old.budget)
-            self._start(search.actor.K.clone())
-            if isinstance(self.learner, Approach) and isinstance(search, Approach):
-                self.learner.follow(search)
-            self._set_sampler()
+            self._hand_over(search)
+
+    def _hand_over(self, search: Learner) -> None:
+        if isinstance(search, Approach):  # only now is it known how loud the learner may be
+            self.learner = type(self.learner)(self.env, self.learner.settings, self.learner.budget)
+        self._start(search.actor.K.clone())
+        if isinstance(self.learner, Approach) and isinstance(search, Approach):
+            self.learner.follow(search)
+        self._set_sampler()
 
     def _follow_plant(self, until: int) -> int:
         """Simulate the plant in which the next step ends, and stop short of its change."""
@@ -141,9 +143,8 @@ class Session(Stateful):
             return None
         if given and (not self._nonlinear or budget < FirstGain.least_budget(env)):
             return None
-        return (Approach if self._nonlinear else FirstGain)(
-            env, None, FirstGain.share(env, budget), launch
-        )
+        stage = Approach if self._nonlinear else FirstGain
+        return stage(env, None, FirstGain.share(env, budget), launch)
 
     def _choose_sampler(self, method: type[Learner]) -> str:
         kind = self.problem.env_type

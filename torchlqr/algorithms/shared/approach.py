@@ -27,6 +27,9 @@ class Approach(BlockLearner):
     divergence_advice = "Give a stabilising gain as plant.K0, or raise samples."
     env: GymEnv
 
+    def depends_on_budget(self) -> bool:
+        return False  # the budget only cuts the last block short
+
     def setup(self) -> None:
         self._shortest = 2 * (self.env.num_states + self.env.num_inputs)
         # On y and the samples before it. Where y is the state, that is the actor's gain.
@@ -77,14 +80,11 @@ class Approach(BlockLearner):
             K = survey.holding.gain
             self.gain[i] = self.env.tensor(np.pad(K, ((0, 0), (0, len(copy.recent) - K.shape[1]))))
         copy.u0, wanted = survey.u0, _exploration(copy, survey)
-        copy.sigma = np.minimum(
-            wanted.clip(copy.sigma / LOUDER, copy.sigma * LOUDER**2), copy.loudest
-        )
+        copy.sigma = wanted.clip(copy.sigma / LOUDER, copy.sigma * LOUDER**2).clip(max=copy.loudest)
         # A plant that is sampled fast averages white noise away. It feels a slower signal.
-        hold = np.where(copy.sigma < copy.loudest, 1, (wanted / copy.sigma) ** 2)
-        self.hold[i] = torch.tensor(
-            np.nan_to_num(hold).clip(1, 2 * self.hold[i].cpu().numpy()).clip(max=LONGEST_HOLD)
-        )
+        hold = np.where(copy.sigma < copy.loudest, 1, np.nan_to_num((wanted / copy.sigma) ** 2))
+        longest = (2 * self.hold[i]).clamp(max=LONGEST_HOLD).cpu().numpy()
+        self.hold[i] = torch.tensor(hold.clip(1, longest))
         seen = np.abs([survey.rows.y, survey.rows.y_next])
         largest = np.nan_to_num(seen, posinf=0.0).max((0, 1))
         copy.reach = np.where(survey.fit.redundant, np.inf, REACH * largest)
