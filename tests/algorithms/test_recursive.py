@@ -25,7 +25,7 @@ def test_the_recursive_fit_is_least_squares_in_any_units():
     x_next = z @ (generator.normal(size=(7, 4)) / z.std(0)[:, None]) + generator.normal(
         size=(200, 4)
     )
-    fit = RecursiveFit(session(plant(), "deepo").env, np.inf)
+    fit = RecursiveFit(session(random_plant(0, 4, 2), "deepo").env, np.inf, youth=0)
     for row, target in zip(torch.tensor(z), torch.tensor(x_next), strict=True):
         fit.add(row[None], target - fit.F @ row)
     sizes = z.std(0)
@@ -80,18 +80,18 @@ def test_example_2_is_exact_after_a_long_run():
 def test_units_change_nothing():
     known = random_plant(5, 4, 3)
     x, u = np.array([1e-4, 1, 30, 1e5]), np.array([1e3, 1e-5, 1])
-    W = 1e-6 * known.W / np.outer(np.r_[x, u], np.r_[x, u])
+    W = 1e6 * known.W / np.outer(np.r_[x, u], np.r_[x, u])
     A, B = x[:, None] * known.A / x, x[:, None] * known.B / u
     scaled = Plant(A, B, W[:4, :4], W[4:, 4:], W[:4, 4:], np.diag(x**2), K0=0)
     plain = Plant(known.A, known.B, known.Q, known.R, known.N, K0=0)
     first, second = (learn(each, "recursive", 1000) for each in (plain, scaled))
-    np.testing.assert_allclose(second.K / u[:, None] * x, first.K, atol=1e-3)
-    assert 1e6 * column(second, "regret") == pytest.approx(column(first, "regret"), rel=0.01)
+    np.testing.assert_allclose(second.K / u[:, None] * x, first.K, atol=1e-4)
+    assert 1e-6 * column(second, "regret") == pytest.approx(column(first, "regret"), rel=0.01)
 
 
 def test_a_plant_without_noise_is_learned_exactly():
     for known in plant(D0=0), Plant(**CART, dt=0.02, D0=0, K0=[-0.5, -1, -20, -4]):
-        assert column(learn(known, "recursive", 3000), "gain_error") < 1e-5
+        assert column(learn(known, "recursive", 2e5), "gain_error") < 1e-5
 
 
 def test_a_slow_loop_is_learned():

@@ -46,13 +46,13 @@ def new(algo="recursive", known=KNOWN, **options):
     return Agent(known.num_states, known.num_inputs, algo, **usual | options)
 
 
-def drive(agent, steps, known=KNOWN, seed=0, noise=1.0, x=None):
+def drive(agent, steps, known=KNOWN, seed=0, offset=0.0):
     """The actions of a closed loop."""
     generator, actions = np.random.default_rng(seed), []
-    x = np.zeros(known.num_states) if x is None else x
+    x = np.zeros(known.num_states)
     for _ in range(steps):
         actions.append(u := agent.act(x))
-        x_next = known.A @ x + known.B @ u + noise * generator.normal(size=len(x))
+        x_next = known.A @ x + known.B @ u + offset + generator.normal(size=len(x))
         agent.observe(x, u, x_next)
         x = x_next
     return np.array(actions)
@@ -172,6 +172,12 @@ def test_a_mildly_unstable_plant_needs_no_K0(seed):
     assert gap(agent, known) < 0.03
 
 
+def test_an_offset_is_not_taken_for_a_slow_mode():
+    agent = new()
+    drive(agent, 3000, offset=np.array([30, 0, -10, 5]))
+    assert gap(agent) < 0.02
+
+
 def test_a_first_state_that_is_mere_rounding_does_no_harm():
     agent = new()
     for _ in range(3):
@@ -205,10 +211,12 @@ def test_memory_survives_a_loop_that_never_explores():
     assert gap(agent) < 0.05
 
 
-def test_a_plant_at_rest_keeps_K0():
+def test_K0_stays_while_the_plant_rests_or_gets_no_input():
     agent = new(K0=0.1 * KNOWN.optimum[0])
     for _ in range(200):
         agent.observe(np.zeros(4), agent.act(np.zeros(4)), np.zeros(4))
+    for x, w in np.random.default_rng(0).normal(size=(200, 2, 4)):
+        agent.observe(x, np.zeros(3), KNOWN.A @ x + w)
     assert np.array_equal(agent.K, 0.1 * KNOWN.optimum[0])
 
 

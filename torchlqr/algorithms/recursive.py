@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.algorithms.shared.recursive_fit import RecursiveFit
@@ -68,13 +69,15 @@ class Recursive(Learner):
             )
         horizon = min(self.budget, s.memory or math.inf)
         self.tolerance = s.tolerance or LOW_REGRET * min(SHORT_RUN / horizon, 1) ** 2
-        self.fit, self.critic = RecursiveFit(env, s.memory or math.inf), self.new_critic()
+        self.fit = RecursiveFit(env, s.memory or math.inf, youth=max(s.warm_up, LEAST_AGE))
+        self.critic = self.new_critic()
         self._W = env.weights().double()
         self._R = self._W.diagonal()[n:]
-        zeros = torch.zeros_like(self.fit.C)
+        zeros = env.zeros(d, d, dtype=torch.float64)
         self.P = zeros[:, :n, :n] + self._W[:n, :n]
         # The backup under way, and the fit as it was when that began.
-        self.Omega, self.frozen_F, self.frozen_C = zeros, self.fit.F.clone(), zeros.clone()
+        self.Omega, self.frozen_F = zeros, zeros[:, :n].clone()
+        self.frozen_C = self.fit.C[:, :d].clone()
         self.exploration = env.limit_exploration(zeros[:, 0, n:] + WHISPER / self._R.sqrt())
         self.prices = zeros[:, 0, n:] + self._R  # the diagonal of Omega_22
         self.flatness = zeros[:, 0, n:] + 1 / self._R  # and that of its inverse
@@ -83,7 +86,7 @@ class Recursive(Learner):
 
     def step(self) -> None:
         z, _, x_next, _ = self.env.sample(self.actor.K, self.exploration.to(self.env.dtype))
-        z, x_next = z.double(), x_next.double()
+        z, x_next = pad(z.double(), (0, 1), value=1.0), x_next.double()
         self.alive &= (z * z).sum(1).isfinite()
         z, error = self.screen(z, x_next)
         news = self.fit.add(z, error)
@@ -107,19 +110,20 @@ class Recursive(Learner):
     def follow_sensitivity(self, x: Tensor, news: Tensor) -> None:
         """The recent mean of y'Dy / J, for the costate y = P(A - BK)x."""
         fit, mean, J = self.fit, self.sensitivity, self.average_cost()
-        y = matvec(self.P, matvec(fit.F, torch.cat([x, -matvec(self.actor.K.double(), x)], 1)))
+        z = torch.cat([x, -matvec(self.actor.K.double(), x)], 1)
+        y = matvec(self.P, matvec(fit.F[..., :-1], z))
         now = torch.where(J > 0, (y * matvec(fit.D, y)).sum(1) / J, 0.0)
         mean.lerp_(now.minimum(SPIKE * (mean + J)), news * (4 / (fit.age + 1)).clamp(max=1))
 
     def back_up(self, count: int) -> None:
         """Some columns of the new critic, or some pivots that find its greedy gain, or both."""
-        Omega, (n, d) = self.Omega, self.fit.F.shape[1:]
+        Omega, (n, d) = self.Omega, self.frozen_F.shape[1:]
         start, pivot = twin.schedule(count, n, d)
         if start == 0:
             # CC' charges for what the fit has not seen, which holds the actor near its past gains.
-            self.frozen_F.copy_(self.fit.F)
+            self.frozen_F.copy_(self.fit.F[..., :d])
             scale = (self.caution() * self.average_cost()).clamp(min=0).sqrt()
-            self.frozen_C.copy_(scale[:, None, None] * self.fit.C)
+            self.frozen_C.copy_(scale[:, None, None] * self.fit.C[:, :d])
         if start < d:
             F, C, part = self.frozen_F, self.frozen_C, slice(start, start + COLUMNS)
             Omega[..., part] = self._W[:, part] + F.mT @ (self.P @ F[..., part]) + C @ C[:, part].mT
@@ -137,7 +141,7 @@ class Recursive(Learner):
             self.improve(Omega[:, :n, :n], Omega[:, n:, :n], -Omega.diagonal(dim1=1, dim2=2)[:, n:])
 
     def caution(self) -> Tensor:
-        return self.fit.F.shape[2] / self.fit.age.clamp(min=1)
+        return self.frozen_F.shape[2] / self.fit.age.clamp(min=1)
 
     def improve(self, P: Tensor, K: Tensor, flatness: Tensor) -> None:
         """Take the greedy gain and its value. A backup that has blown up starts again from Q."""
@@ -147,14 +151,15 @@ class Recursive(Learner):
         taken = (sound & (age >= LEAST_AGE))[:, None, None]
         self.P.copy_(torch.where(taken, P, self._W[:n, :n]))
         self.flatness.copy_(torch.where(taken[:, 0], flatness, 1 / self._R))
-        moved = self.fit.variances[:, None, :n] > 0  # a state that never has keeps its part of K0
-        taken = taken & moved & (age >= self.settings.warm_up)[:, None, None]
+        moved = self.fit.variances > 0  # a signal that never moved keeps its part of K0
+        taken = taken & moved[:, None, :n] & moved[:, n:-1, None]
+        taken &= (age >= self.settings.warm_up)[:, None, None]
         self.set_gain(torch.where(taken, K.to(self.env.dtype), self.actor.K))
 
     def set_exploration(self) -> None:
         """Spend on each input a share of J that follows what not knowing its column of B costs."""
-        (n, d), m = self.fit.F.shape[1:], self.env.num_inputs
-        age, variances = self.fit.age[:, None], self.fit.variances[:, n:]
+        (n, d), m = self.frozen_F.shape[1:], self.env.num_inputs
+        age, variances = self.fit.age[:, None], self.fit.variances[:, n:d]
         J = self.average_cost()[:, None]
         gaps = self.sensitivity[:, None] * variances * self.flatness
         tolerance = self.tolerance / (1 + age / PATIENCE).sqrt()
@@ -163,13 +168,13 @@ class Recursive(Learner):
         shares = torch.where(age < 1, FIRST_SHARE * shares, shares)
         wanted = torch.where(J > 0, shares * J, 1.0) / self.prices
         # Without process noise J fades, but the inputs must still be seen.
-        wanted = wanted.fmax(torch.where(variances > 0, 1 / (variances * (age + d) ** 2), 0.0))
+        wanted = wanted.fmax(torch.where(variances > 0, 1 / (variances * (self.t + d) ** 2), 0.0))
         most = torch.where((age < 1) & (J > 0), torch.inf, RAMP * self.exploration)
         self.exploration.copy_(self.env.limit_exploration(wanted.sqrt().fmin(most)))
 
     def model(self, seed: int) -> Model:
         F, D = (each[seed].cpu().numpy().copy() for each in (self.fit.F, self.fit.D))
-        return Model.of_state(F[:, : len(F)], F[:, len(F) :], D)
+        return Model.of_state(F[:, : len(F)], F[:, len(F) : -1], D)
 
     def notes(self) -> list[str]:
         if (self.fit.age < max(self.settings.warm_up, LEAST_AGE)).any():
@@ -178,7 +183,7 @@ class Recursive(Learner):
 
 
 def _sweep(M: Tensor, i: int) -> None:
-    """Goodnight's sweep. After all inputs, Omega has become [[P, K'], [K, -Omega_22^-1]]."""
+    """The sweep operator. After all inputs, Omega has become [[P, K'], [K, -Omega_22^-1]]."""
     row = M[:, i].clone()
     inverse = 1 / row[:, i, None]
     M -= row[..., None] * row[:, None] * inverse[..., None]

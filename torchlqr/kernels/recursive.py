@@ -7,24 +7,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from torchlqr.jit import Seeds, Sizes, compiled, piece, routine
-from torchlqr.kernels import dense
+from torchlqr.kernels import dense, recursive_fit
 from torchlqr.kernels.lanes import Number, sqrt, where
 from torchlqr.kernels.launch import Launcher
 from torchlqr.kernels.local import load, matrix, number, store, vector
+from torchlqr.kernels.recursive_fit import at_least, at_most, transposed_product
 from torchlqr.kernels.simulator import PlantArrays, close_simulator, open_simulator, sample
 from torchlqr.linalg import Array
 
 if TYPE_CHECKING:
     from torchlqr.algorithms.recursive import Recursive
 
-TINY, HUGE = 1e-60, 1e150  # far enough inside the range of floats to be squared
-# The fit.
-PRIOR = 1e5  # a coefficient's prior deviation, over the noise's, times its signal's first value
-NEW_DIRECTION = 1e5  # a sample of more leverage meets only the prior
-WIND_UP = 30.0  # forgetting lets a variance grow to this many times what it was when that began
+# The samples.
 GLITCH = 100.0  # an error that would cost this many times J is no noise
 SETTLED = 100  # a younger fit makes such errors itself
 # The backup.
+HUGE = 1e150  # a value or a gain beyond it has blown up
 COLUMNS = 8  # and as many pivots, make a piece
 PIECES = 3  # for each sample: a small plant's value then grows faster than its state can run away
 LEAST_AGE = 10  # a younger fit is too rough to build a value on
@@ -80,7 +78,7 @@ def bind_update(learner: "Recursive", z: Array, x_next: Array) -> Callable[[int]
     """Step t for the first seed, in place, on the sample that z and x_next then hold."""
     constants, matrices, vectors = _arguments(learner)
     state = Matrices(*(each[0] for each in matrices)), Vectors(*(each[0] for each in vectors))
-    arguments = constants, *state, np.zeros((4, len(z))), z, x_next
+    arguments = constants, *state, np.zeros((4, len(z) + 1)), z, x_next
     return functools.partial(compiled(_update, *arguments, 0), *arguments)
 
 
@@ -110,17 +108,19 @@ def recursive(
     alives: Array,
 ) -> None:
     n, m, d = size.n, size.m, size.d
-    fit = matrix(seeds, n, d), matrix(seeds, d, d), matrix(seeds, n, n)
-    backup = matrix(seeds, n, n), matrix(seeds, d, d), matrix(seeds, n, d), matrix(seeds, d, d)
+    fit = matrix(seeds, n, d + 1), matrix(seeds, d + 1, d + 1), matrix(seeds, n, n)
+    backup = matrix(seeds, n, n), matrix(seeds, d, d), matrix(seeds, n, d), matrix(seeds, d, d + 1)
     M = Matrices(matrix(seeds, m, n), *fit, *backup)
     inputs = vector(seeds, m), vector(seeds, m), vector(seeds, m)
     scalars = vector(seeds, 1), vector(seeds, 1), vector(seeds, 1)
-    v = Vectors(vector(seeds, size.p), vector(seeds, d), vector(seeds, d), *inputs, *scalars)
+    v = Vectors(
+        vector(seeds, size.p), vector(seeds, d + 1), vector(seeds, d + 1), *inputs, *scalars
+    )
     for i in range(len(M)):
         load(seeds, matrices[i], M[i])
     for i in range(len(v)):
         load(seeds, vectors[i], v[i])
-    z, scratch, alive = vector(seeds, d), matrix(seeds, 4, d), number(seeds, alives)
+    z, scratch, alive = vector(seeds, d), matrix(seeds, 4, d + 1), number(seeds, alives)
     simulator = open_simulator(size, seeds, plant)
 
     for t in range(first_step, first_step + steps):
@@ -137,17 +137,19 @@ def recursive(
 
 
 def _update(
-    c: Constants, M: Matrices, v: Vectors, scratch: Array, z: Array, x_next: Array, t: int
+    c: Constants, M: Matrices, v: Vectors, scratch: Array, pair: Array, x_next: Array, t: int
 ) -> None:
-    """`Recursive.step` once the sample is drawn. z is overwritten."""
-    error = scratch[3, : len(x_next)]
+    """`Recursive.step` once the sample is drawn."""
+    z, error = scratch[2], scratch[3, : len(x_next)]
+    dense.copy_vector(pair, z)
+    z[len(pair)] = 1.0
     _screen(M, v, z, x_next, error)
-    news = _fit(M, v, z, error, scratch)
-    _forget(c.memory, M.C, v)
+    news = recursive_fit.add(max(c.warm_up, LEAST_AGE), M, v, z, error, scratch)
+    recursive_fit.forget(c.memory, M.C, v)
     _follow_sensitivity(M, v, z, news, scratch)
     for count in range(PIECES * t, PIECES * (t + 1)):
         _back_up(c, M, v, count, scratch)
-    _set_exploration(c, v, dense.inner(M.P, M.D))
+    _set_exploration(c, v, dense.inner(M.P, M.D), t)
 
 
 update = routine(_update)
@@ -164,16 +166,6 @@ _schedule = piece(schedule)
 
 
 @piece
-def _min(a: Number, bound: Number) -> Number:
-    return where(a < bound, a, bound)
-
-
-@piece
-def _max(a: Number, bound: Number) -> Number:
-    return where(a > bound, a, bound)
-
-
-@piece
 def _screen(M: Matrices, v: Vectors, z: Array, x_next: Array, error: Array) -> None:
     for i in range(len(error)):
         error[i] = x_next[i] - dense.row_dot(M.F, i, z)
@@ -187,75 +179,34 @@ def _screen(M: Matrices, v: Vectors, z: Array, x_next: Array, error: Array) -> N
 
 
 @piece
-def _fit(M: Matrices, v: Vectors, z: Array, error: Array, scratch: Array) -> Number:
-    C, D, d, white, gain = M.C, M.D, len(z), scratch[0], scratch[1]
-    trace = 0.0
-    for i in range(len(D)):
-        trace += D[i, i]
-    for i in range(d):
-        z[i] = where(trace > 0, z[i], 0.0)
-        prior = where(~(v.variances[i] > 0) & (abs(z[i]) > TINY), PRIOR / abs(z[i]), 0.0)
-        C[i, i] += prior
-        v.ceilings[i] += prior * prior
-    _transposed_product(C, z, white)
-    leverage = dense.dot(white, white)
-    shrink = 1 / (1 + leverage)
-    for i in range(d):
-        gain[i] = shrink * dense.row_dot(C, i, white)
-    dense.add_outer(1.0, error, gain, M.F)
-    dense.add_outer(-1 / (1 + sqrt(shrink)), gain, white, C)
-
-    news = where(leverage < NEW_DIRECTION, _min(4 * leverage * (v.age[0] + d) / d, 1.0), 0.0)
-    v.age[0] += news
-    weight = where(trace > 0, news / _max(v.age[0], 1.0), 1.0)
-    for i in range(len(D)):
-        for j in range(len(D)):
-            D[i, j] += weight * (shrink * error[i] * error[j] - D[i, j])
-    return news
-
-
-@piece
-def _forget(memory: float, C: Array, v: Vectors) -> None:
-    age = v.age[0]
-    excess = sqrt(_max(age / memory, 1.0))
-    for i in range(len(C)):
-        factor = where(v.variances[i] < v.ceilings[i], excess, 1.0)
-        for j in range(len(C)):
-            C[i, j] *= factor
-        v.variances[i] = dense.row_dot(C, i, C[i])
-        lowest = _min(WIND_UP * v.variances[i], v.ceilings[i])
-        v.ceilings[i] = where(age < memory, lowest, v.ceilings[i])
-    v.age[0] = _min(age, memory)
-
-
-@piece
 def _follow_sensitivity(M: Matrices, v: Vectors, z: Array, news: Number, scratch: Array) -> None:
     n, mean, J = len(M.P), v.sensitivity[0], dense.inner(M.P, M.D)
     for i in range(len(M.K)):
         z[n + i] = -dense.row_dot(M.K, i, z)
+    z[len(z) - 1] = 0.0
     dense.matvec(M.F, z, scratch[0])
     dense.matvec(M.P, scratch[0], scratch[1])
-    now = _min(where(J > 0, dense.quadratic(M.D, scratch[1, :n]) / J, 0.0), SPIKE * (mean + J))
-    v.sensitivity[0] += news * _min(4 / (v.age[0] + 1), 1.0) * (now - mean)
+    now = at_most(where(J > 0, dense.quadratic(M.D, scratch[1, :n]) / J, 0.0), SPIKE * (mean + J))
+    v.sensitivity[0] += news * at_most(4 / (v.age[0] + 1), 1.0) * (now - mean)
 
 
 @piece
 def _back_up(c: Constants, M: Matrices, v: Vectors, count: int, scratch: Array) -> None:
-    F, C, Omega, (n, d) = M.frozen_F, M.frozen_C, M.Omega, M.F.shape
+    F, C, Omega, (n, d) = M.frozen_F, M.frozen_C, M.Omega, M.frozen_F.shape
     start, pivot = _schedule(count, n, d)
-    caution = d / _max(v.age[0], 1.0)
+    caution = d / at_least(v.age[0], 1.0)
     if start == 0:
-        dense.copy_matrix(M.F, F)
-        scale = sqrt(_max(caution * dense.inner(M.P, M.D), 0.0))
+        dense.load_matrix(M.F, F)
+        scale = sqrt(at_least(caution * dense.inner(M.P, M.D), 0.0))
         for i in range(d):
-            for j in range(d):
+            for j in range(d + 1):
                 C[i, j] = scale * M.C[i, j]
     column, costate = scratch[0], scratch[1, :n]
     for j in range(start, min(start + COLUMNS, d)):
         for i in range(n):
             column[i] = F[i, j]
         dense.matvec(M.P, column, costate)
-        _transposed_product(F, costate, column)
+        transposed_product(F, costate, column)
         for i in range(j + 1):
             Omega[i, j] = Omega[j, i] = c.W[i, j] + column[i] + dense.row_dot(C, i, C[j])
     if pivot < n:
@@ -264,7 +215,7 @@ def _back_up(c: Constants, M: Matrices, v: Vectors, count: int, scratch: Array) 
         dense.svec(Omega, v.omega)
         for i in range(n, d):
             doubt = (1 + DOUBT / caution) * dense.row_dot(C, i, C[i])
-            v.prices[i - n] = _max(Omega[i, i] - doubt, c.W[i, i])
+            v.prices[i - n] = at_least(Omega[i, i] - doubt, c.W[i, i])
     for i in range(pivot, min(pivot + COLUMNS, d)):
         _sweep(Omega, i, column)
     if pivot + COLUMNS >= d:
@@ -296,30 +247,20 @@ def _improve(c: Constants, M: Matrices, v: Vectors) -> None:
     for i in range(m):
         v.flatness[i] = where(taken, -swept[n + i, n + i], 1 / c.W[n + i, n + i])
         for j in range(n):
-            moves = taken & (v.variances[j] > 0) & ~(v.age[0] < c.warm_up)
-            M.K[i, j] = where(moves, swept[n + i, j], M.K[i, j])
+            moves = taken & (v.variances[j] > 0) & (v.variances[n + i] > 0)
+            M.K[i, j] = where(moves & ~(v.age[0] < c.warm_up), swept[n + i, j], M.K[i, j])
 
 
 @piece
-def _set_exploration(c: Constants, v: Vectors, J: Number) -> None:
-    m, d, age = len(v.exploration), len(v.variances), v.age[0]
-    variances, tolerance = v.variances[d - m :], c.tolerance / sqrt(1 + age / PATIENCE)
+def _set_exploration(c: Constants, v: Vectors, J: Number, t: int) -> None:
+    m, d, age = len(v.exploration), len(c.W), v.age[0]
+    variances, tolerance = v.variances[d - m : d], c.tolerance / sqrt(1 + age / PATIENCE)
     gap = v.sensitivity[0] * dense.dot(variances, v.flatness)
     loudness = v.sensitivity[0] * where(gap > tolerance, LOUD / tolerance, 1.0)
     for i in range(m):
         share = loudness * variances[i] * v.flatness[i] + EARLY * d / m / ((age + 1) * (age + 1))
-        share = _min(share, 1 / m) * where(age < 1, FIRST_SHARE, 1.0)
+        share = at_most(share, 1 / m) * where(age < 1, FIRST_SHARE, 1.0)
         wanted = where(J > 0, share * J, 1.0) / v.prices[i]
-        least = where(variances[i] > 0, 1 / (variances[i] * (age + d) * (age + d)), 0.0)
-        most = _min(where((age < 1) & (J > 0), np.inf, RAMP * v.exploration[i]), c.limit[i])
-        v.exploration[i] = _min(sqrt(_max(wanted, least)), most)
-
-
-@piece
-def _transposed_product(M: Array, v: Array, out: Array) -> None:
-    """M'v, row by row."""
-    for j in range(M.shape[1]):
-        out[j] = 0.0
-    for i in range(M.shape[0]):
-        for j in range(M.shape[1]):
-            out[j] += M[i, j] * v[i]
+        least = where(variances[i] > 0, 1 / (variances[i] * (t + float(d)) ** 2), 0.0)
+        most = at_most(where((age < 1) & (J > 0), np.inf, RAMP * v.exploration[i]), c.limit[i])
+        v.exploration[i] = at_most(sqrt(at_least(wanted, least)), most)

@@ -1,10 +1,13 @@
-"""Least squares for x' = Fz + w with z = [x; u], at O(d^2) work for each sample."""
+"""Least squares for x' = Fz + w with z = [x; u; 1], at O(d^2) work for each sample.
+
+The constant takes up an offset, which would otherwise pass for a slow mode.
+"""
 
 import torch
 from torch import Tensor
 
 from torchlqr.envs.base import Env
-from torchlqr.kernels.recursive import NEW_DIRECTION, PRIOR, TINY, WIND_UP
+from torchlqr.kernels.recursive_fit import NEW_DIRECTION, PRIOR, TINY, WIND_UP
 from torchlqr.modules import matvec
 from torchlqr.state import Stateful
 
@@ -13,13 +16,13 @@ class RecursiveFit(Stateful):
     """Potter's square-root form, in float64 whatever the run's type.
 
     Row i of F has the covariance D_ii CC'. `age` counts the samples that told something: not the
-    first in a direction, which the fit matches exactly, nor those of a plant at rest. Only they
-    make it forget, once there are `memory` of them.
+    first in a direction, which the fit matches exactly, nor, after its `youth`, those of a plant at
+    rest. Only they make it forget, once there are `memory` of them.
     """
 
-    def __init__(self, env: Env, memory: float) -> None:
-        n, d = env.num_states, env.num_states + env.num_inputs
-        self._memory = memory
+    def __init__(self, env: Env, memory: float, youth: int) -> None:
+        n, d = env.num_states, env.num_states + env.num_inputs + 1
+        self._memory, self._youth = memory, youth
         self.F, self.C, self.D, self.variances, self.ceilings, self.age = (
             env.zeros(*shape, dtype=torch.float64)
             for shape in ((n, d), (d, d), (n, n), (d,), (d,), ())
@@ -42,7 +45,9 @@ class RecursiveFit(Stateful):
         self.F += error[..., None] * gain[:, None]
         C -= (gain / (1 + (1 + leverage[:, None]).rsqrt()))[..., None] * v[:, None]
 
-        news = (4 * leverage * (age + d) / d).clamp(max=1) * (leverage < NEW_DIRECTION)
+        beyond_rest = leverage * (age + d) - 1  # the constant's share is always there
+        news = torch.where(age < self._youth, 1.0, (4 * beyond_rest / d).clamp(0, 1))
+        news *= (leverage > 0) & (leverage < NEW_DIRECTION)
         age += news
         weight = torch.where(first, 1.0, news / age.clamp(min=1))
         squares = error[..., None] * error[:, None] / (1 + leverage)[:, None, None]
