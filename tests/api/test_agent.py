@@ -186,16 +186,19 @@ def test_a_first_state_that_is_mere_rounding_does_no_harm():
     assert gap(agent) < 0.02
 
 
-@pytest.mark.parametrize("noise", [0.0, 1e-4])
-def test_memory_does_not_wind_up_while_the_plant_is_quiet(noise):
+@pytest.mark.parametrize(("noise", "input_at_rest"), [(0, 0), (1e-4, 0), (1e-4, 0.5)])
+def test_memory_does_not_wind_up_while_the_plant_is_quiet(noise, input_at_rest):
     agent, generator = new(settings={"memory": 500}), np.random.default_rng(1)
     drive(agent, 2000)
-    before = agent.K
+    before, u = agent.K, np.full(3, input_at_rest)
+    rest = np.linalg.solve(np.eye(4) - KNOWN.A, KNOWN.B @ u)
     for x, x_next in noise * generator.normal(
         size=(30_000, 2, 4)
     ):  # all that is left is the sensor
-        agent.observe(x, np.zeros(3), x_next)
-    np.testing.assert_allclose(agent.K, before, atol=1e-3)
+        agent.observe(rest + x, u, rest + x_next)
+    if not input_at_rest:  # at another point, its first samples tell something new
+        np.testing.assert_allclose(agent.K, before, atol=1e-3)
+    assert gap(agent) < 0.02
     drive(agent, 20)
     assert gap(agent) < 0.05
 

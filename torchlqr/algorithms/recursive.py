@@ -59,6 +59,9 @@ class Recursive(Learner):
     def needs(cls, settings: Settings) -> set[str]:
         return {"interaction", "weights"}
 
+    def depends_on_budget(self) -> bool:
+        return not (self.settings.tolerance or (self.settings.memory or math.inf) <= self.budget)
+
     def setup(self) -> None:
         env, s, n = self.env, self.settings, self.env.num_states
         d = n + env.num_inputs
