@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 class Session(Stateful):
-    """All that a run advances: the search for a first gain, where one is needed, then the learner."""
+    """All that a run advances: the search for a first gain, if it needs one, then the learner."""
 
     def __init__(self, problem: Problem, config: RunConfig, method: type[Learner] | None = None):
         self.problem, self.config = problem, config
