@@ -1,5 +1,7 @@
 """What holds for every method: two engines, one result; one seed, one stream; any device."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -84,7 +86,12 @@ def test_float32_follows_float64(algo):
 class OnlyMeta(TorchDispatchMode):
     """Fails on any operation that mixes in a CPU tensor. Reading a meta value fails by itself."""
 
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.calls.append(function.overloadpacket.__name__)
         tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
         if function not in (torch.ops.aten.lift_fresh.default, torch.ops.aten.to.device):
             assert all(each.is_meta for each in tensors), function
@@ -104,10 +111,22 @@ def test_steps_never_touch_the_host(algo, sampler, monkeypatch):
     }.get(algo)
     samples = {"preconditioned": 101, "lspi": 60, "certainty_equivalence": 60}.get(algo, 11)
     run = session(plant("ex1"), algo, settings, samples=samples, sampler=sampler, num_seeds=2)
-    with OnlyMeta():
+    with OnlyMeta() as mode:
         run.advance(min(samples, 2) if algo == "exact_gradient" else samples)
     assert run.learner.t > 0
     assert run.learner.actor.K.is_meta
+    # On CUDA these wait for the device, to check for errors. Meta tensors let them pass.
+    waits = {call for call in mode.calls if re.search("eig|svd|pinv|check_errors", call)}
+    assert bool(waits) == (algo in ("preconditioned", "lspi", "certainty_equivalence"))
+
+
+def test_a_stationary_step_on_a_gpu_takes_about_a_hundred_operations(monkeypatch):
+    monkeypatch.setattr(sessions, "_device", lambda *_: torch.device("meta"))
+    run = session(plant(), sampler="stationary", num_seeds=2)
+    run.advance(1)
+    with OnlyMeta() as mode:
+        run.advance(2)
+    assert len(mode.calls) <= 100
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")

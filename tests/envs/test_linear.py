@@ -7,7 +7,7 @@ from tests.helpers import SMALL, plant, random_plant, session
 from torchlqr import learn
 from torchlqr.control.oracle import Policy
 from torchlqr.envs.linear import LinearEnv
-from torchlqr.envs.stationary import TOLERANCE
+from torchlqr.envs.stationary import LARGEST_DIRECT, TOLERANCE, StationaryCovariance
 from torchlqr.runs.checkpoint import migrated
 
 
@@ -36,6 +36,21 @@ def test_the_tracked_covariance_stays_within_its_tolerance(name, engine):
         ratios = scipy.linalg.eigvalsh(Policy(known, K, 1.0).D, L @ L.T)
         errors.append(np.abs(ratios - 1).max())
     assert 1e-6 < max(errors) <= TOLERANCE
+
+
+@pytest.mark.parametrize("n", [1, 4, LARGEST_DIRECT + 1])
+def test_the_solver_for_gpus_finds_the_covariance_or_marks_the_gain_unstable(n):
+    known = random_plant(0, n, 2)
+    A, B, D0 = (torch.tensor(M) for M in (known.A, known.B, known.D0))
+    covariance = StationaryCovariance(A, B, D0, 3)
+    K = torch.tensor(np.stack([known.optimum[0], 5 * known.B.T, known.optimum[0]]))
+    covariance.solve_all(K, torch.tensor([True, True, False]), *covariance.noise_covariance(0.5))
+    F, noise = known.A - known.B @ known.optimum[0], known.D0 + 0.25 * known.B @ known.B.T
+    L = covariance.L.numpy()
+    np.testing.assert_allclose(L[0] @ L[0].T, scipy.linalg.solve_discrete_lyapunov(F, noise))
+    assert Policy(known, K[1]).spectral_radius > 1
+    assert np.isnan(L[1]).all()
+    assert not L[2].any()
 
 
 def test_burn_in_steps_count_as_samples():

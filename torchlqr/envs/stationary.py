@@ -15,6 +15,7 @@ from torchlqr.state import Stateful
 
 TOLERANCE = 0.01  # relative, on the variance in every direction
 SLACK = TOLERANCE / (1 + TOLERANCE) / (2 + TOLERANCE)  # e <= SLACK * mu keeps within it
+LARGEST_DIRECT = 16  # states; beyond, the n^2 equations for D_K take too much arithmetic
 
 
 class StationaryCovariance(Stateful):
@@ -26,6 +27,7 @@ class StationaryCovariance(Stateful):
         self.K = A.new_zeros(num_seeds, *B.mT.shape)  # where L was solved
         self.reach = A.new_full((num_seeds,), -1.0)  # how far K may move from there
         self.sigma = 0.0
+        self._identity = torch.diag(A.new_ones(min(len(A), LARGEST_DIRECT) ** 2))
         self._noise: tuple[float, Tensor, Tensor] | None = None
 
     def noise_covariance(self, sigma: float) -> tuple[Tensor, Tensor]:
@@ -42,22 +44,35 @@ class StationaryCovariance(Stateful):
         """Bring L up to date for the gains K, and return it."""
         noise = self.noise_covariance(sigma)
         stale = torch.linalg.vector_norm(K - self.K, dim=(1, 2)) > self.reach
-        if K.is_cpu:
-            if stale.any():
-                seeds = stale.nonzero().squeeze(1)
-                self.K[seeds] = moved = K[seeds]
-                self.L[seeds], self.reach[seeds] = self._solve(moved, *noise)
-        else:  # asking a GPU which seeds are stale would mean waiting for it
-            L, reach = self._solve(K, *noise)
-            self.K = torch.where(stale[:, None, None], K, self.K)
-            self.L = torch.where(stale[:, None, None], L, self.L)
-            self.reach = torch.where(stale, reach, self.reach)
+        if not K.is_cpu:  # asking a GPU which seeds are stale would mean waiting for it
+            self.solve_all(K, stale, *noise)
+        elif stale.any():
+            seeds = stale.nonzero().squeeze(1)
+            self.K[seeds] = moved = K[seeds]
+            D = lyapunov(self._A - self._B @ moved, noise[0])
+            self.L[seeds], self.reach[seeds] = self._factor(D, noise[1])
         return self.L
 
-    def _solve(self, K: Tensor, D_sigma: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
-        D = lyapunov(self._A - self._B @ K, D_sigma, stop_early=K.is_cpu)
+    def solve_all(self, K: Tensor, stale: Tensor, D_sigma: Tensor, inverse: Tensor) -> None:
+        """Solve for every seed, in few operations, and keep the answers of the stale ones."""
+        seeds, n = len(K), len(D_sigma)
+        F = torch.baddbmm(self._A, self._B.expand(seeds, -1, -1), K, alpha=-1)
+        if n <= LARGEST_DIRECT:
+            # (I - F x F) vec(D) = vec(D_sigma). D is positive definite only if F is stable.
+            system = (F.view(seeds, n, 1, n, 1) * F.view(seeds, 1, n, 1, n)).view(seeds, n * n, -1)
+            target = D_sigma.view(1, -1, 1).expand(seeds, -1, -1)
+            D = torch.linalg.solve_ex(self._identity - system, target).result.view(seeds, n, n)
+        else:
+            D = lyapunov(F, D_sigma, stop_early=False)
+        L, reach = self._factor(D, inverse)
+        self.reach = torch.where(stale, reach, self.reach)
+        stale = stale.view(-1, 1, 1)
+        self.K, self.L = torch.where(stale, K, self.K), torch.where(stale, L, self.L)
+
+    def _factor(self, D: Tensor, inverse: Tensor) -> tuple[Tensor, Tensor]:
+        """L, and how far the gain may move."""
         L, failed = torch.linalg.cholesky_ex(D)
-        L = L.masked_fill(failed[:, None, None] != 0, torch.nan)
+        L = L.masked_fill(failed.view(-1, 1, 1) != 0, torch.nan)
         whitened_B = torch.linalg.solve_triangular(L, self._B, upper=False)
         spread = torch.linalg.matrix_norm(whitened_B) * torch.linalg.matrix_norm(L)
         return L, SLACK / (spread * (inverse * D).sum((1, 2)))
