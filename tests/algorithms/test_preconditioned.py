@@ -4,6 +4,7 @@ import torch
 
 from tests.helpers import column, plant, session
 from torchlqr import Plant, learn
+from torchlqr.algorithms.shared.slowness import UNIT
 from torchlqr.control.oracle import Policy
 
 
@@ -65,3 +66,47 @@ def test_it_recovers_from_an_actor_step_that_is_far_too_large():
 
 def test_a_run_that_ends_in_the_warm_up_says_so():
     assert "warm-up" in learn(plant(), "preconditioned", 1000).summary["notes"][0]
+
+
+def slow_plant(name):
+    """Plants whose optimal loops have a pole between 0.99 and 0.999."""
+    if name == "tank":
+        return Plant([[0.9995]], [[0.001]], K0=0)
+    if name == "stiff":
+        A, B = [[0.999, 0.01, 0], [0, 0.5, 0.1], [0, 0, 0.8]], [[0, 0.001], [1, 0], [0, 1]]
+        return Plant(A, B, Q=[0.01, 1, 1], K0=0)
+    A, B = [[0, 1, 0, 0], [0, 0, 0.981, 0], [0, 0, 0, 1], [0, 0, 21.582, 0]], [0, 1, 0, 2]
+    return Plant(A, B, Q=[4, 1, 1, 1], dt=0.001, K0=Plant(A, B, R=0.05, dt=0.001).optimum[0])
+
+
+@pytest.mark.parametrize("name", ["tank", "stiff", "cart-pole at 1 kHz"])
+def test_slow_loops(name):
+    known = slow_plant(name)
+    assert 0.99 < Policy(known, known.optimum[0]).spectral_radius < 0.999
+    assert column(learn(known, "preconditioned", 1e6, num_seeds=4), "cost_gap").max() < 0.01
+
+
+def test_the_slowness_follows_the_slowest_pole():
+    for pole, expected in ((0.9, 1), (0.995, 1 / (0.005 * UNIT))):
+        known = Plant([[pole, 0.1], [0, 0.3]], np.eye(2), K0=0)
+        run = session(known, "preconditioned", {"warm_up": 1000}, num_seeds=16)
+        run.advance(30_000)
+        assert run.learner.slowness.factor.median() == pytest.approx(expected, rel=0.3)
+
+
+def test_engines_and_neighbours_agree_on_a_slow_loop():
+    known, gains = Plant([[0.994]], [[0.01]], K0=0), []
+    for engine, seeds in (("fused", 3), ("fused", 1), ("torch", 1)):
+        run = session(known, "preconditioned", {"warm_up": 9}, engine=engine, num_seeds=seeds)
+        run.advance(12_000)
+        assert run.learner.slowness.slow.all()
+        gains.append(run.learner.actor.K[0].item())
+    assert gains[0] > 0.01
+    assert gains[1:] == pytest.approx([gains[0]] * 2, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["ex2", "laplacian"])
+def test_a_plant_without_process_noise(name):
+    K = learn(plant(name, D0=0), "preconditioned", 1e5, num_seeds=4).actor.K
+    noisy = plant(name)  # it has the same optimal gain, and a cost by which to judge
+    assert Policy(noisy, K).J.max() < 1.01 * Policy(noisy, noisy.optimum[0]).J

@@ -18,7 +18,6 @@ SHORTEST_PERIOD = 100
 DECAY_START = 200  # the steps begin to shrink after this many times d^2 samples
 CURVATURE_FLOOR = 0.05  # times the largest eigenvalue of Omega_22, in units of the exploration
 
-SLOW = 2.0  # from this slowness on, a loop explores more loudly
 # A slow loop's warm-up. Up to period QUIET it notes the usual cost, and goes back there after each
 # leap of its exploration. Up to period MEASURED it gathers the state's covariance.
 QUIET, MEASURED = 5, 8
@@ -55,7 +54,6 @@ class Preconditioned(Learner):
         self.policy, self.critic, self.eta = Actor(self.actor.K), self.new_critic(), env.zeros()
         self.safety = Safety(self.policy.K, self.critic.weight, self.eta)
         self.slowness = Slowness(env, self.settings.max_slowness)
-        self.was_slow = env.zeros(dtype=torch.bool)
         self.exploration = env.limit_exploration(env.zeros(m) + 1)
         self.quiet_cost = env.zeros()  # the usual cost before a slow loop's exploration rose
         self.covariance = env.zeros(n, n)  # of the state
@@ -85,7 +83,9 @@ class Preconditioned(Learner):
         delta = cost - self.eta + (z_next * slope).sum(1) - (critic.features(z) * omega).sum(1)
         p = matvec(self.S, z)
         move = self.beta * delta * learning / (1 + self.beta * (p * z).sum(1) ** 2)
-        self.eta.addcmul_(move, self.gamma_ratio)
+        # On a slow loop, eta plus the cost of exploration must move slowly: eta offsets the latter.
+        surplus = ((p[:, n:] * self.exploration) ** 2 - 1).sum(1)
+        self.eta.addcmul_(move, self.gamma_ratio - (1 - self.gamma_ratio) * surplus)
         omega.addcmul_(move[:, None], critic.features(p) - critic.svec(self.S))
 
         # One sample of the Gauss-Newton direction. It counts as at most one exploration deviation.
@@ -107,16 +107,16 @@ class Preconditioned(Learner):
     def review(self, due: Tensor) -> None:
         self.periods += due
         warming = self.periods <= self.settings.warm_up
+        rested = self.safety.resting.clone()
         good = self.safety.review(self.cost_sum / self.elapsed, due, armed=~warming)
         self.slowness.review(due, good)
-        slow = self.slowness.factor > SLOW
-        self.was_slow |= slow
+        slow = self.slowness.slow
 
         recent = torch.where(good[:, None, None], self.moment / self.elapsed[:, None, None], 0.0)
         memory = torch.where(warming & ~slow, 2, 4).minimum(self.periods).clamp(min=1)
         self.covariance.lerp_(recent, (good / memory)[:, None, None])
         # Weights that grow as t^2 forget the early gains, and a slow loop leaves them later: t^7.
-        weight = 1 - (1 - self.elapsed / self.t) ** torch.where(self.was_slow, 8, 3)
+        weight = 1 - (1 - self.elapsed / self.t) ** torch.where(slow, 8, 3)
         self.set_gain(self.actor.K.lerp(self.policy.K, (weight * (good & ~warming))[:, None, None]))
 
         self.tune_exploration(due & warming & ~slow & (self.periods > 1), recent)
@@ -125,6 +125,9 @@ class Preconditioned(Learner):
         )
         if not slow.is_cpu or slow.any():
             self.raise_exploration(good & slow & (self.periods > QUIET), warming)
+            self.safety.take_heart(good & slow)
+            # The alarm comes late, when the last good critic is already spoiled.
+            self.periods.masked_fill_(slow & rested & ~self.safety.resting, QUIET)
             # What the critic has learned under the scales of a few short periods misleads it.
             afresh = good & slow & warming & (self.periods <= QUIET + 1)
             choose(afresh, recent, self.covariance)
@@ -164,17 +167,18 @@ class Preconditioned(Learner):
         White noise moves a slow state little, and a run holds few independent values of that
         state. The critic can do with few only if the exploration drowns the process noise.
         """
-        spent = self.curvature().diagonal(dim1=1, dim2=2).abs()
+        spent = torch.linalg.vector_norm(self.curvature(), dim=2)  # not near zero by chance
         share = self.quiet_cost * self.slowness.factor**4 / self.env.num_inputs
         wanted = torch.maximum(share, spent.amax(1) / 2)  # no input may be drowned by another
         rise = (wanted[:, None] / spent).nan_to_num(1.0).sqrt().clamp(min=1)
         most = torch.where(warming & (rise.amax(1) > LEAP), LARGEST_LEAP, NUDGE)
         raised = self.env.limit_exploration(self.exploration * rise.minimum(most[:, None]))
-        growth = torch.where(which, (raised / self.exploration).amax(1), 1.0)
+        rise = torch.where(which[:, None], raised / self.exploration, 1.0)
         choose(which, raised, self.exploration)
-        self.periods.masked_fill_(growth > LEAP, QUIET)
-        self.covariance *= growth[:, None, None] ** 2
-        self.safety.expect(growth**2)
+        self.periods.masked_fill_(rise.amax(1) > LEAP, QUIET)
+        growth = ((spent * rise**2).sum(1) / spent.sum(1)).nan_to_num(1.0)
+        self.covariance *= growth[:, None, None]
+        self.safety.expect(growth)
 
     def refresh_scales(self, due: Tensor, measuring: Tensor) -> None:
         """While a seed measures, S_x is zero, and its critic learns only what the noise costs."""
@@ -197,11 +201,11 @@ class Preconditioned(Learner):
 
         A quick eta would take for the average cost what is the value of a lingering state.
         """
-        s, slowness = self.settings, self.slowness.factor
+        s, slowness, slow = self.settings, self.slowness.factor, self.slowness.slow
         beta = self.critic_step(slowness)
-        alpha = s.actor_ratio * beta * self.safety.caution / slowness
+        alpha = s.actor_ratio * beta * self.safety.caution / (slowness * (1 + slow))
         choose(due, beta, self.beta)
-        choose(due, alpha * (self.periods >= s.warm_up), self.alpha)
+        choose(due, alpha * (self.periods >= s.warm_up + slow), self.alpha)
         choose(due, torch.where(measuring, 1.0, 1 / slowness), self.gamma_ratio)
         choose(due, slowness * (PERIOD / beta).clamp(min=SHORTEST_PERIOD), self.length)
 

@@ -100,7 +100,11 @@ def preconditioned(
         dense.matvec(S, z, p)
         length = dense.dot(p, z)
         move = where(resting, 0.0, beta * delta / (1 + beta * length * length))
-        eta += move * gamma_ratio
+        surplus = 0.0
+        for i in range(m):
+            deviations = p[n + i] * sigma[i]
+            surplus += deviations * deviations - 1
+        eta += move * (gamma_ratio - (1 - gamma_ratio) * surplus)
         dense.add_features(move, p, omega)
         for i in range(size.p):
             omega[i] -= move * svec_S[i]

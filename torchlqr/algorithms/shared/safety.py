@@ -9,6 +9,7 @@ from torchlqr.state import Stateful
 ALARM = 100.0  # times the usual cost; a stable Gaussian loop exceeds that with probability 1e-22
 GOOD = 3.0  # times the usual cost, for the mean over a period
 CREEP = 1.25
+RECOVERY = 1.03
 
 
 class Safety(Stateful):
@@ -44,6 +45,10 @@ class Safety(Stateful):
         """Allow for costs that are about to change by this factor, (seeds,)."""
         self.usual *= factor
         self.limit *= factor
+
+    def take_heart(self, which: Tensor) -> None:
+        """Win back a little of the step size that fallbacks have cost."""
+        choose(which, (RECOVERY * self.caution).clamp(max=1), self.caution)
 
     def review(self, mean_cost: Tensor, due: Tensor, armed: Tensor) -> Tensor:
         """Close a period for the seeds that are due, and return for which it was a good one."""

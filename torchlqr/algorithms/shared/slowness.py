@@ -9,6 +9,7 @@ from torchlqr.state import Stateful
 
 UNIT = 25.0  # steps
 QUICK = 3.0  # units; a loop with a shorter time constant needs no allowance
+SLOW = 2.0  # the factor from which a loop counts as slow, for good
 MEMORY = 0.75  # what a review keeps of the sums
 
 
@@ -18,7 +19,7 @@ class Slowness(Stateful):
     def __init__(self, env: Env, largest: float) -> None:
         n, self._largest = env.num_states, largest
         self.lag_0, self.lag_1 = env.zeros(n, n), env.zeros(n, n)  # sums of xx' and x_next x'
-        self.factor = env.zeros() + 1
+        self.factor, self.slow = env.zeros() + 1, env.zeros(dtype=torch.bool)
 
     def watch(self, x: Tensor, x_next: Tensor) -> None:
         self.lag_0.addcmul_(x[..., None], x[:, None])
@@ -28,9 +29,10 @@ class Slowness(Stateful):
         """Close a period for the seeds that are due. One that was not good is forgotten."""
         correlation = (self.lag_1 @ inverse_moment(self.lag_0)).nan_to_num(0.0, 0.0, 0.0)
         decay = 1 - torch.linalg.eigvals(correlation).abs().amax(1)
-        measured = (UNIT * decay).clamp(min=1 / self._largest).reciprocal()
-        measured.masked_fill_(measured < QUICK, 1.0)
+        measured = (UNIT * decay).clamp(1 / self._largest, 1).reciprocal()
+        measured.masked_fill_((measured < QUICK) & ~self.slow, 1.0)
         choose(good, (self.factor * measured).sqrt(), self.factor)
+        self.slow |= self.factor > SLOW
         for sums in (self.lag_0, self.lag_1):
             choose(due, torch.where(good[:, None, None], MEMORY * sums, 0.0), sums)
 
