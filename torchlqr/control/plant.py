@@ -2,7 +2,8 @@
 
 import logging
 import sys
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +12,15 @@ import scipy.linalg
 
 from torchlqr import linalg, settings
 from torchlqr.control.matrices import ShapeError, as_array, as_gain, as_weight, cost_matrix
-from torchlqr.control.riccati import riccati
+from torchlqr.control.riccati import riccati, riccati_by_doubling
 from torchlqr.control.sampling import doubts_on_time
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 
 log = logging.getLogger(__name__)
+
+LARGE = 200  # states, from which SciPy's Riccati solver takes seconds and cannot be interrupted
+QUIET_SECONDS = 2.0  # between two lines of progress
 
 
 @dataclass
@@ -51,21 +55,26 @@ class Plant:
         if discrete is False and dt is None:
             raise InputError("A continuous plant needs its sampling time. Give dt.")
         self._sampled = dt is not None and not discrete
-        # A K0 settles whether a plant without dt is discrete, since it is checked as such.
-        settled = discrete is not None or (dt is None and K0 is not None)
-        self.doubts = [] if settled else doubts_on_time(A, self._sampled)
         n, m = self.num_states, self.num_inputs = B.shape
         self.W = _frozen(cost_matrix({"Q": Q, "R": R, "N": N}, n, m))
         self.Q, self.N, self.R = self.W[:n, :n], self.W[:n, n:], self.W[n:, n:]
         self.D0 = _frozen(as_weight("D0", 1.0 if D0 is None else D0, n, "state"))
+        K0 = None if K0 is None else as_gain(K0, n, m)
+        if n >= LARGE:
+            log.info(f"Checking a plant of {n:,} states, and solving its Riccati equation.")
+        # A K0 settles whether a plant without dt is discrete, since it is checked as such.
+        settled = discrete is not None or (dt is None and K0 is not None)
+        self.doubts = [] if settled else doubts_on_time(A, self._sampled)
         self.AB = _frozen(_hold(A, B, self.dt) if self.dt and self._sampled else np.hstack([A, B]))
         self.A, self.B = self.AB[:, :n], self.AB[:, n:]
 
-        optimum = riccati(self.A, self.B, self.W)
-        if optimum is None:
-            raise InputError(self._why_no_optimum())
-        self.optimum = _frozen(optimum[0]), _frozen(optimum[1])
-        self.K0 = None if K0 is None else self.stabilising_gain(K0)
+        try:
+            self.K0 = None if K0 is None else self.stabilising_gain(K0)
+        except InputError:
+            self._refuse_flaws()  # then no other K0 would help
+            raise
+        K, P = self._solve()
+        self.optimum = _frozen(K), _frozen(P)
 
     def __repr__(self) -> str:
         return f"Plant({self.num_states} states, {self.num_inputs} inputs)"
@@ -83,7 +92,23 @@ class Plant:
             )
         return _frozen(K0)
 
-    def _why_no_optimum(self) -> str:
+    def _solve(self) -> tuple[Array, Array]:
+        if self.num_states >= LARGE:
+            if optimum := riccati_by_doubling(self.A, self.B, self.W, _progress()):
+                return optimum
+            self._refuse_flaws()
+            log.warning("The quick Riccati solver failed. Trying SciPy's, which may take minutes.")
+        if optimum := riccati(self.A, self.B, self.W):
+            return optimum
+        self._refuse_flaws()
+        raise InputError(
+            "The Riccati equation of this plant is too ill-conditioned to solve: it is barely "
+            "stabilisable or badly scaled. Check dt (a continuous plant needs it), or rescale the "
+            "states and inputs to similar sizes."
+        )
+
+    def _refuse_flaws(self) -> None:
+        """Name a mode that leaves the plant without an optimum, if there is one."""
         mode = _unreachable_mode(self.A, self.B, lambda modulus: modulus >= 1 - 1e-7)
         if mode is not None:
             if not (self.dt and self._sampled):
@@ -93,7 +118,7 @@ class Plant:
                 pole = np.round(np.log(mode) / self.dt, 9)
                 name = f"the continuous mode at s = {_complex_text(pole)}"
                 ask = f"Is dt={self.dt:g} right? If A and B are already discrete, leave dt out"
-            return (
+            raise InputError(
                 f"The plant is not stabilisable: {name} does not decay and no input reaches it. "
                 f"{ask}; otherwise check B, or remove that mode from the model."
             )
@@ -101,15 +126,22 @@ class Plant:
         seen = self.Q - self.N @ np.linalg.solve(self.R, self.N.T)
         mode = _unreachable_mode(F.T, seen, lambda modulus: abs(modulus - 1) < 1e-5)
         if mode is not None:
-            return (
+            raise InputError(
                 f"No stabilising gain is optimal: the mode at {_complex_text(mode)} lies on the "
                 "unit circle and costs nothing. Give its states a positive weight in Q."
             )
-        return (
-            "The Riccati equation of this plant is too ill-conditioned to solve: it is barely "
-            "stabilisable or badly scaled. Check dt (a continuous plant needs it), or rescale the "
-            "states and inputs to similar sizes."
-        )
+
+
+def _progress() -> Callable[[str], None]:
+    shown = time.monotonic()
+
+    def show(stage: str) -> None:
+        nonlocal shown
+        if time.monotonic() - shown >= QUIET_SECONDS:
+            log.warning(f"Solving the Riccati equation: {stage}.")  # a notebook hides info
+            shown = time.monotonic()
+
+    return show
 
 
 def _dynamics(A: Any, B: Any) -> tuple[Array, Array]:
@@ -156,7 +188,7 @@ def _frozen(array: Array) -> Array:
 
 
 def as_plant(candidate: Any, **given: Any) -> Plant | None:
-    """A `Plant` or a python-control `StateSpace` as a `Plant`; None for anything else.
+    """A `Plant` or a `StateSpace` of SciPy or python-control as a `Plant`; None for anything else.
 
     `given` holds arguments of `Plant` that add to the candidate's or replace them.
     """
@@ -168,22 +200,30 @@ def as_plant(candidate: Any, **given: Any) -> Plant | None:
         changed = Plant(**own | given, dt=candidate.dt, discrete=True) if given else candidate
         changed.doubts = candidate.doubts
         return changed
-    # An object can only be a StateSpace if its owner has imported python-control.
-    control: Any = sys.modules.get("control")
-    if getattr(control, "StateSpace", None) not in type(candidate).__mro__:
+    discrete: bool | None
+    if is_state_space(candidate, ("scipy.signal",)):
+        discrete = candidate.dt is not None
+    elif is_state_space(candidate):
+        discrete = given.get("discrete") if candidate.dt is None else candidate.dt != 0
+    else:
         return None
-    if candidate.isctime(strict=True) and "dt" not in given:
+    if discrete is False and "dt" not in given:
         raise InputError(
             "This StateSpace is continuous. Give the sampling time, as in learn(system, dt=0.1), "
-            "or pass system.sample(0.1)."
+            "or pass a discrete one."
         )
-    if candidate.isdtime(strict=True) and candidate.dt is not True:
+    if candidate.dt and candidate.dt is not True:
         if "dt" in given:
             raise InputError("This StateSpace is already discrete. Leave dt out.")
         given["dt"] = candidate.dt
     note_default_weights(given)
-    known = {"discrete": candidate.isdtime(strict=True)} if candidate.dt is not None else {}
-    return Plant(candidate.A, candidate.B, **given | known)
+    return Plant(**{"A": candidate.A, "B": candidate.B} | given | {"discrete": discrete})
+
+
+def is_state_space(candidate: Any, libraries: Sequence[str] = ("scipy.signal", "control")) -> bool:
+    # It can only be one if its owner has imported the library.
+    types = (getattr(sys.modules.get(name), "StateSpace", None) for name in libraries)
+    return any(each in type(candidate).__mro__ for each in types)
 
 
 def note_default_weights(given: Mapping[str, Any]) -> None:

@@ -5,13 +5,16 @@ against, and the design that is handed out. `lqr_gain` serves learners, which so
 seed many times a run, on any device, and must not stop for a bad one.
 """
 
+import contextlib
+import functools
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
 
-from torchlqr.linalg import STABILITY_MARGIN, Array, lyapunov, spectral_radius
+from torchlqr.linalg import DOUBLINGS, STABILITY_MARGIN, Array, lyapunov, spectral_radius
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -22,26 +25,54 @@ def riccati(A: Array, B: Array, W: Array) -> tuple[Array, Array] | None:
 
     SciPy can return a wrong or non-stabilising answer in silence, so it is checked here.
     """
+    solve = scipy.linalg.solve_discrete_are
+    return _checked(A, B, W, solve) or _checked(A, B, W, functools.partial(solve, balanced=False))
+
+
+def riccati_by_doubling(
+    A: Array, B: Array, W: Array, progress: Callable[[str], None]
+) -> tuple[Array, Array] | None:
+    """As `riccati`, but in short steps, and far sooner for a large plant.
+
+    None proves nothing here: it also fails where an unstable mode costs nothing.
+    """
+
+    def solve(A: Array, B: Array, Q: Array, R: Array, s: Array) -> Array:
+        cross = np.linalg.solve(R, s.T)
+        F, G, P = A - B @ cross, B @ np.linalg.solve(R, B.T), Q - s @ cross
+        for count in range(1, DOUBLINGS):
+            VF, VG = np.hsplit(np.linalg.solve(np.eye(len(A)) + G @ P, np.hstack([F, G])), 2)
+            F, G, P = F @ VF, G + F @ VG @ F.T, P + F.T @ P @ VF
+            F[np.abs(F) < 1e-100] = 0  # subnormal numbers are slow
+            left = np.abs(F).max()
+            progress(f"a horizon of {2**count:,} steps leaves {left:.1e} of a start")
+            if not 1e-9 < left < 1e100:
+                break
+        progress("checking the answer")
+        return (P + P.T) / 2
+
+    return _checked(A, B, W, solve)
+
+
+def _checked(
+    A: Array, B: Array, W: Array, solve: Callable[..., Array]
+) -> tuple[Array, Array] | None:
     n = len(A)
     scale = np.abs(W).max()
     W = (W + W.T) / (2 * scale)
     Q, N, R = W[:n, :n], W[:n, n:], W[n:, n:]
-    for balanced in (True, False):
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
-                P = scipy.linalg.solve_discrete_are(A, B, Q, R, s=N, balanced=balanced)
-                for _ in range(4):  # Newton steps polish an ill-conditioned answer
-                    K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
-                    F, M = A - B @ K, np.vstack([np.eye(n), -K])
-                    residual = np.abs(M.T @ W @ M + F.T @ P @ F - P).max()
-                    if not spectral_radius(F) < 1 - STABILITY_MARGIN:
-                        break
-                    if residual <= 1e-9 * max(np.abs(P).max(), np.abs(Q).max(), 1e-20):
-                        return K, P * scale
-                    P = lyapunov(F.T, M.T @ W @ M)
-        except (np.linalg.LinAlgError, ValueError):
-            continue
+    with warnings.catch_warnings(), np.errstate(all="ignore"), contextlib.suppress(ValueError):
+        warnings.simplefilter("ignore")
+        P = solve(A, B, Q, R, s=N)  # LinAlgError is a ValueError
+        for _ in range(4):  # Newton steps polish an ill-conditioned answer
+            K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
+            F, M = A - B @ K, np.vstack([np.eye(n), -K])
+            residual = np.abs(M.T @ W @ M + F.T @ P @ F - P).max()
+            if not spectral_radius(F) < 1 - STABILITY_MARGIN:
+                break
+            if residual <= 1e-9 * max(np.abs(P).max(), np.abs(Q).max(), 1e-20):
+                return K, P * scale
+            P = lyapunov(F.T, M.T @ W @ M)
     return None
 
 
