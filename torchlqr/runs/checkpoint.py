@@ -62,4 +62,6 @@ def damaged(folder: Path) -> InputError:
 def _on_cpu(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _on_cpu(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(map(_on_cpu, value))
     return value.detach().cpu().clone() if isinstance(value, torch.Tensor) else value

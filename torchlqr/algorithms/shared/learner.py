@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import make_dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
-import psutil
 import torch
 from torch import Tensor
 
+from torchlqr.algorithms.shared import custom, memory
 from torchlqr.control.model import Model
 from torchlqr.envs.base import Env
 from torchlqr.errors import InputError
@@ -21,7 +22,7 @@ class Learner(Stateful, ABC):
     """A method that improves one gain for each seed, a step at a time.
 
     A subclass gives `Settings` and `step`, and creates its tensors in `setup`. Its public
-    attributes that are numbers, tensors or modules go into checkpoints by themselves.
+    attributes that are numbers, tensors, modules or optimisers go into checkpoints by themselves.
     """
 
     Settings: ClassVar[Any] = make_dataclass("Settings", [])  # the keys under `algo`, typed
@@ -41,6 +42,9 @@ class Learner(Stateful, ABC):
         """`budget` counts samples for each seed. `launch` is the fused engine, if that is on."""
         self.env, self._launch = env, launch
         self.settings, self.budget = settings, budget
+        if not custom.is_bundled(type(self)):
+            custom.keep_graphs_out(env)
+        self.require_memory((env.num_states + env.num_inputs) ** 2)  # measuring takes more
         self.actor = Actor(env.zeros(env.num_inputs, env.num_states))
         self.noise = Noise(env.seeds, LEARNER_STREAM, env.device, env.dtype)
         self.t = 0  # steps so far
@@ -49,6 +53,10 @@ class Learner(Stateful, ABC):
         self.alive = ~env.zeros(dtype=torch.bool)
         self.samples_alive = env.zeros(dtype=torch.int64)  # stops where a seed diverged
         self.setup()
+
+    @cached_property
+    def _custom(self) -> custom.Custom | None:
+        return None if custom.is_bundled(type(self)) else custom.Custom(self)
 
     @classmethod
     def needs(cls, settings: Any) -> set[str]:
@@ -66,12 +74,26 @@ class Learner(Stateful, ABC):
         owner = next(parent for parent in cls.__mro__ if "step" in vars(parent))
         return "fused_steps" in vars(owner)
 
+    def depends_on_budget(self) -> bool:
+        """Whether its steps would have been others with a larger budget."""
+        return True
+
+    def can_extend(self) -> bool:
+        """Whether it may go on beyond its budget: if it says so, or its code never reads that."""
+        parents = type(self).__mro__
+        for parent in parents[: parents.index(Learner)]:
+            if "depends_on_budget" in vars(parent):
+                return not self.depends_on_budget()
+            if "budget" in custom.names_in(parent):
+                return False
+        return True
+
     def setup(self) -> None:
         """Create the method's state."""
 
     def start(self, K0: Tensor) -> None:
         """Take the starting gains, (seeds, m, n), before the first step."""
-        self.actor.K.copy_(K0)
+        self.actor.K.detach().copy_(K0)
 
     @abstractmethod
     def step(self) -> None:
@@ -106,7 +128,7 @@ class Learner(Stateful, ABC):
 
     def advance(self, until: int) -> None:
         """Take every whole step that keeps the count of samples within `until`."""
-        with torch.inference_mode():
+        with self._mode():
             while self.samples + (samples := self.step_samples()) <= until:
                 steps = self._take_steps(min((until - self.samples) // samples, self.steps_left))
                 self.t += steps
@@ -116,6 +138,12 @@ class Learner(Stateful, ABC):
                 if self.steps_left == 0:
                     self.steps_left = self.end_period()
 
+    def _mode(self) -> Any:
+        """Inference mode is the quickest, but shuts out the autograd of a user's method."""
+        if custom.may_infer(self.env):
+            return torch.inference_mode()
+        return torch.set_grad_enabled(self._custom is not None and self._custom.autograd)
+
     def _take_steps(self, most: int) -> int:
         if self._launch is None:
             self.step()
@@ -124,11 +152,22 @@ class Learner(Stateful, ABC):
         return most
 
     def state_dict(self) -> dict[str, Any]:
+        if self._custom:
+            return self._custom.state_dict()
         return {name: value for name, value in super().state_dict().items() if name != "env"}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if self._custom:
+            self._custom.load_state_dict(state)
+        else:
+            super().load_state_dict(state)
 
     def set_gain(self, K: Tensor) -> None:
         """Move the actor to K. A seed whose K is not finite has diverged, and keeps its last."""
-        alive, gain = self.alive, self.actor.K
+        alive = self.alive
+        gain: Tensor = self.actor.K
+        if K.requires_grad or gain.requires_grad:
+            K, gain = K.detach(), gain.detach()
         alive.logical_and_(torch.linalg.vector_norm(K, dim=(1, 2)) < torch.inf)
         torch.where(alive.view(-1, 1, 1), K, gain, out=gain)
 
@@ -150,7 +189,7 @@ class Learner(Stateful, ABC):
         """Refuse the run now if the method's working memory cannot fit."""
         env = self.env
         needed = 8 * numbers_per_seed * len(env.seeds)
-        available = psutil.virtual_memory().available
+        available = memory.available()
         if env.device.type == "cuda":
             available = min(available, torch.cuda.mem_get_info(env.device)[0])
         if needed > available:
