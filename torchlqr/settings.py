@@ -1,5 +1,6 @@
 """Turns plain mappings into typed, validated dataclasses."""
 
+import contextlib
 import dataclasses
 import math
 import numbers
@@ -34,13 +35,14 @@ def build(cls: type[T], values: Mapping[str, Any], prefix: str = "") -> T:
 
 
 def _convert(key: str, hint: Any, value: Any) -> Any:
-    if typing.get_origin(hint) in (typing.Union, types.UnionType):  # only `X | None` is in use
-        return None if value is None else _convert(key, typing.get_args(hint)[0], value)
+    if typing.get_origin(hint) in (typing.Union, types.UnionType):
+        return _convert_union(key, typing.get_args(hint), value)
     if typing.get_origin(hint) is Literal:
-        if value not in typing.get_args(hint):
-            advice = suggestion(str(value), typing.get_args(hint))
-            raise InputError(f"{key}={value} is not a choice. {advice}")
-        return value
+        for choice in typing.get_args(hint):
+            if value is choice or (choice is not None and _as(type(choice), value) == choice):
+                return choice
+        advice = suggestion(str(value), typing.get_args(hint))
+        raise InputError(f"{key}={value} is not a choice. {advice}")
 
     if typing.get_origin(hint) is Annotated:
         kind, accepts, wanted = typing.get_args(hint)
@@ -53,6 +55,17 @@ def _convert(key: str, hint: Any, value: Any) -> Any:
     if converted is None or not accepts(converted):
         raise InputError(f"{key} must be {wanted}, but it is {value!r}.")
     return converted
+
+
+def _convert_union(key: str, hints: tuple[Any, ...], value: Any) -> Any:
+    """The first type that takes the value, or else the last one's refusal."""
+    if value is None and types.NoneType in hints:
+        return None
+    *others, last = (hint for hint in hints if hint is not types.NoneType)
+    for hint in others:
+        with contextlib.suppress(InputError):
+            return _convert(key, hint, value)
+    return _convert(key, last, value)
 
 
 def _as(kind: type, value: Any) -> Any:

@@ -121,7 +121,7 @@ def test_settings_may_be_repeated_but_not_changed(cli):
     cli("train", "+experiment=ex1", "algo=lspi", "samples=1000", "hydra.run.dir=r")
     before = summary_of("r")
     assert not cli("train", "resume=r", "+experiment=ex1", "samples=1e3", "algo.version=1").failed
-    for argument in ("samples=2000", "algo=double_loop", "algo.sigma=2", "plant=ex2", "seed=1"):
+    for argument in ("samples=900", "algo=double_loop", "algo.sigma=2", "plant=ex2", "seed=1"):
         assert f"{argument} conflicts with the run" in cli("train", "resume=r", argument).err
     assert "already holds a run" in cli("train", "hydra.run.dir=r").err
     with locked(Path("r")):
@@ -132,8 +132,8 @@ def test_settings_may_be_repeated_but_not_changed(cli):
 
 def test_python_resume_checks_the_plant_and_the_settings():
     learn(plant(), samples=500, output="r")
-    with pytest.raises(ValueError, match="samples=600 conflicts"):
-        learn(plant(), samples=600, output="r", resume=True)
+    with pytest.raises(ValueError, match="samples=400 conflicts"):
+        learn(plant(), samples=400, output="r", resume=True)
     with pytest.raises(ValueError, match="plant or log has changed"):
         learn(plant(Q=2), samples=500, output="r", resume=True)
 

@@ -3,16 +3,30 @@
 from pathlib import Path
 from typing import Any
 
-from torchlqr.training.config import bundled, defaults
+from torchlqr.algorithms.shared.learner import Learner
+from torchlqr.runs.folder import refuse_to_overwrite
+from torchlqr.settings import build
+from torchlqr.training.config import RunConfig, bundled, defaults
 from torchlqr.training.loop import train
 from torchlqr.training.metrics import Curves
-from torchlqr.training.session import Session
+from torchlqr.training.session import Session, _device, _locate
+
+
+def check_first(
+    config: RunConfig, folder: Path | None, *, resume: bool, method: type[Learner] | None = None
+) -> None:
+    """Refuse what can be refused without the plant, which may take minutes to read and solve."""
+    own = {key: value for key, value in config.algo.items() if key not in ("name", "_target_")}
+    build((method or _locate(config.algo)).Settings, own, "algo.")
+    _device(config.device)
+    if folder and not resume:
+        refuse_to_overwrite(folder)
 
 
 def carry_out(
-    session: Session, folder: Path | None, *, resume: bool, progress: bool
+    session: Session, folder: Path | None, *, resume: bool, progress: bool, extend: bool = False
 ) -> tuple[dict[str, Any], Curves]:
-    outcome = train(session, folder, resume=resume, progress=progress)
+    outcome = train(session, folder, resume=resume, extend=extend, progress=progress)
     if folder and not _is_benchmark(session.config.plant):
         from torchlqr.plotting.page import write_page  # late: Matplotlib is slow to import
 

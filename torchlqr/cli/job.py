@@ -15,7 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchlqr.cli import sweeps
 from torchlqr.cli.console import closing_report
-from torchlqr.errors import InputError, command, explain, show_notes
+from torchlqr.errors import InputError, command, explain, is_expected, show_notes
 from torchlqr.runs.formats import CHECKPOINT, PAGE, remarks
 from torchlqr.settings import build
 from torchlqr.training.config import OPERATIONAL, RunConfig, conflict, flatten
@@ -44,8 +44,7 @@ def _sweep_job(config: DictConfig, folder: Path) -> float:
     try:
         summary = _start(config, folder, in_sweep=True)
     except Exception as error:
-        expected = isinstance(error, InputError | OSError | MemoryError)
-        log.error(f"{folder.name}: failed. {explain(error)}", exc_info=not expected)
+        log.error(f"{folder.name}: failed. {explain(error)}", exc_info=not is_expected(error))
         return sweeps.record_failure(folder, OmegaConf.to_container(config), explain(error))
     log.info(" ".join([f"{folder.name}: {sweeps.outcome(summary)}.", *remarks(summary)]))
     return summary["objective"]
@@ -70,11 +69,12 @@ def run(values: dict[str, Any], folder: Path, *, resume: bool, progress: bool) -
     if config.plant.get("kind") == "data" and config.plant.get("path"):  # resume reads it again
         config.plant["path"] = str(Path(str(config.plant["path"])).expanduser().absolute())
 
-    from torchlqr.api.runs import carry_out
+    from torchlqr.api.runs import carry_out, check_first
     from torchlqr.runs import checkpoint
     from torchlqr.training.session import Session
     from torchlqr.training.sources import from_config
 
+    check_first(config, folder, resume=resume)
     if resume and "nonlinear" in config.plant and (folder / CHECKPOINT).exists():
         # An earlier release's run on a simulator goes on as it began.
         config.plant["nonlinear"] &= checkpoint.load(folder)["config"]["plant"].get(
@@ -85,7 +85,7 @@ def run(values: dict[str, Any], folder: Path, *, resume: bool, progress: bool) -
 
 
 def resume(folder: Path, overrides: Sequence[str], *, progress: bool) -> dict[str, Any]:
-    """Go on with the run in `folder`. The `overrides` may repeat its settings, not change them."""
+    """Go on with the run in `folder`. The `overrides` may add samples, and repeat its settings."""
     from torchlqr.api.runs import carry_out
     from torchlqr.runs import checkpoint
     from torchlqr.training.session import Session
@@ -94,7 +94,7 @@ def resume(folder: Path, overrides: Sequence[str], *, progress: bool) -> dict[st
     stored = checkpoint.load(folder)
     values, found = stored["config"], flatten(stored["config"])
     for key, wanted in overridden(overrides).items():
-        if key in OPERATIONAL:
+        if key in (*OPERATIONAL, "samples"):
             values[key] = wanted
         elif key == "plant.path" and values["plant"]["kind"] == "data":  # the log has moved
             values["plant"]["path"] = str(Path(str(wanted)).expanduser().absolute())
@@ -104,9 +104,10 @@ def resume(folder: Path, overrides: Sequence[str], *, progress: bool) -> dict[st
             raise InputError(f"The run in {folder} has no setting '{key}'. Leave it out.")
         elif wanted != found[key]:
             raise conflict(folder, key, wanted, found[key])
-    session = Session(from_checkpoint(stored, folder), build(RunConfig, values))
+    config = build(RunConfig, values)
+    session = Session(from_checkpoint(stored, folder), config)
     log.info(f"Resuming {folder}.")
-    return carry_out(session, folder, resume=True, progress=progress)[0]
+    return carry_out(session, folder, resume=True, extend=True, progress=progress)[0]
 
 
 def overridden(overrides: Sequence[str]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import os
 import re
 import sys
 import traceback
+from importlib.metadata import version
 from pathlib import Path
 
 import hydra
@@ -13,15 +14,15 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from torchlqr.cli import job
+from torchlqr.cli.arguments import for_hydra
 from torchlqr.errors import InputError, command, missing_extra, suggestion
 from torchlqr.training.config import CONF, bundled, defaults, flatten
 
 _PLUGINS = {"joblib": "joblib", "submitit": "slurm", "optuna": "optuna"}  # and their extras
-_FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")  # a folder's name may hold a "="
 
 
 def main() -> None:
-    arguments = sys.argv[1:] = _overrides_first(sys.argv[1:])
+    arguments = sys.argv[1:] = for_hydra(sys.argv[1:])
     with command():
         try:
             _refuse_rerun(arguments)
@@ -35,22 +36,31 @@ def main() -> None:
                 hydra.main(str(CONF), "config", version_base="1.3")(job.hydra_job)()
         except (HydraException, OmegaConfBaseException, YAMLError) as error:
             raise _translate(error, arguments) from None
-        except ValueError as error:  # Hydra's answer to flags that do not go together
+        except Exception as error:
+            if _came_through(error, "optuna.storages"):
+                raise _no_storage(error) from None
             *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-            if not frame.f_globals["__name__"].startswith("hydra."):
-                raise
-            raise _translate(error, arguments) from None
+            if isinstance(error, ValueError) and frame.f_globals["__name__"].startswith("hydra."):
+                raise _translate(error, arguments) from None  # flags that do not go together
+            raise
 
 
-def _overrides_first(arguments: list[str]) -> list[str]:
-    """Hydra refuses overrides on both sides of a flag, as in `a=1 -m b=2,3`."""
-    overrides, flags = [], []
-    for before, word in itertools.pairwise(["", *arguments]):
-        if "=" in word and not word.startswith("-") and before not in _FOLDER_FLAGS:
-            overrides.append(word)
-        else:
-            flags.append(word)
-    return overrides + flags
+def _came_through(error: Exception, package: str) -> bool:
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_globals.get("__name__", "").startswith(package) for frame, _ in frames)
+
+
+def _no_storage(error: Exception) -> InputError:
+    if version("optuna").startswith("2.") and not version("sqlalchemy").startswith("1."):
+        return InputError(
+            "Optuna 2 cannot keep a study with SQLAlchemy 2. Run: pip install 'sqlalchemy<2' "
+            "alembic. Then delete the database that this attempt may have left empty."
+        )
+    reason = " ".join(str(error.__cause__ or error).splitlines()[:1])
+    return InputError(
+        f"Optuna cannot use its storage: {reason}. Give one in a folder that exists, as in "
+        "hydra.sweeper.storage=sqlite:///study.db."
+    )
 
 
 def _translate(error: Exception, arguments: list[str]) -> InputError:

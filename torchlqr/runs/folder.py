@@ -6,7 +6,7 @@ from pathlib import Path
 
 import filelock
 
-from torchlqr.errors import InputError
+from torchlqr.errors import InputError, argument
 from torchlqr.runs import formats
 
 EVENTS = "events.out.tfevents."
@@ -29,9 +29,13 @@ def locked(path: Path) -> Iterator[None]:
         lock.release()
 
 
-def holds_a_run(path: Path) -> bool:
+def refuse_to_overwrite(path: Path) -> None:
     names = (formats.CHECKPOINT, formats.SUMMARY, formats.CURVES)
-    return any((path / name).exists() for name in names) or any(path.glob(f"{EVENTS}*"))
+    if any((path / name).exists() for name in names) or any(path.glob(f"{EVENTS}*")):
+        raise InputError(
+            f"{path} already holds a run, which is never overwritten. Choose another folder, or "
+            f"go on with that run: {argument('resume', path)}"
+        )
 
 
 def append(path: Path, content: bytes) -> None:

@@ -11,14 +11,14 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from torchlqr.errors import InputError
+from torchlqr.errors import argument
 from torchlqr.runs import checkpoint
-from torchlqr.runs.folder import holds_a_run, locked
+from torchlqr.runs.folder import locked, refuse_to_overwrite
 from torchlqr.runs.formats import CHECKPOINT
 from torchlqr.training.metrics import Curves
 from torchlqr.training.recorder import Recorder
 from torchlqr.training.session import Session
-from torchlqr.training.signals import HeldSignals
+from torchlqr.training.signals import CutShort, HeldSignals
 from torchlqr.training.summary import summarise
 
 log = logging.getLogger(__name__)
@@ -28,20 +28,27 @@ LOG_SECONDS = 2.0
 
 
 def train(
-    session: Session, path: Path | None = None, *, resume: bool = False, progress: bool = False
+    session: Session,
+    path: Path | None = None,
+    *,
+    resume: bool = False,
+    extend: bool = False,
+    progress: bool = False,
 ) -> tuple[dict[str, Any], Curves]:
     """Run the session to its end, and return its summary and curves.
 
-    With `path` the run is stored there. With `resume`, a run already there is taken up.
+    With `path` the run is stored there. With `resume`, a run already there is taken up, and with
+    `extend` the session may have more samples than that run had.
     """
     curves = Curves(session)
     with contextlib.ExitStack() as stack:
         stack.callback(session.env.close)
         stack.enter_context(_one_torch_thread())
+        stack.enter_context(torch.no_grad())  # a user's method switches it on for its steps
         folder = None
         if path is not None:
             stack.enter_context(locked(path))
-            folder = _open(Recorder(path, session, curves), resume)
+            folder = _open(Recorder(path, session, curves), resume, extend)
         try:
             session.prepare()  # compiling takes seconds, so signals are not yet held back
             with HeldSignals() as signals, _bar(session, progress) as bar:
@@ -51,10 +58,12 @@ def train(
                     folder.log()
                 signals.deliver()
             summary = summarise(session, curves, finished=True)
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as stop:
             if folder:
+                saved = "saved up to its last checkpoint" if isinstance(stop, CutShort) else "saved"
+                log.warning(f"The run is {saved}. Go on with: {argument('resume', folder.path)}")
+            if folder and not isinstance(stop, CutShort):
                 folder.write_summary(summarise(session, curves, finished=False))
-                log.warning(f"The run is saved. Go on with: resume={folder.path}")
             raise
         if folder:
             folder.write_summary(summary)
@@ -96,14 +105,11 @@ def _chunks(session: Session, curves: Curves) -> Iterator[None]:
         curves.pass_point()
 
 
-def _open(folder: Recorder, resume: bool) -> Recorder:
+def _open(folder: Recorder, resume: bool, extend: bool) -> Recorder:
     if resume and (folder.path / CHECKPOINT).exists():
-        folder.restore(checkpoint.load(folder.path))
-    elif holds_a_run(folder.path):
-        raise InputError(
-            f"{folder.path} already holds a run, which is never overwritten. Choose another "
-            f"folder, or go on with that run: resume={folder.path}"
-        )
+        folder.restore(checkpoint.load(folder.path), extend)
+    else:
+        refuse_to_overwrite(folder.path)
     folder.begin()
     return folder
 

@@ -27,8 +27,8 @@ Values = Mapping[str, Any]
 _PLANT_KEYS = (*KEYS, "discrete")  # the arguments of Plant
 _COMMON_KEYS = (*_PLANT_KEYS, *GOAL_KEYS, *BRYSON, *CHANGE_KEYS)  # every kind of plant has these
 _SIMULATOR_KEYS = tuple(each.name for each in fields(SimulatorKeys))[2:]
-_LOG_KEYS = tuple(each.name for each in fields(Keys))
-OBJECT_KEYS = {*_COMMON_KEYS, *_SIMULATOR_KEYS, *_LOG_KEYS, *STRUCTURE_KEYS} - {"A", "B"}
+LOG_KEYS = tuple(each.name for each in fields(Keys))
+OBJECT_KEYS = {*_COMMON_KEYS, *_SIMULATOR_KEYS, *LOG_KEYS, *STRUCTURE_KEYS}
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class _Random:
 
 def from_config(values: Values) -> Problem:
     """The problem that the keys under `plant` describe."""
-    if values["kind"] not in _KINDS:
+    if str(values["kind"]) not in _KINDS:
         raise InputError(f"plant.kind={values['kind']} is unknown. {suggestion('', _KINDS)}")
     own = {key: each for key, each in values.items() if key not in (*_COMMON_KEYS, "name", "kind")}
     given = with_bryson({key: values.get(key) for key in _COMMON_KEYS})
@@ -108,25 +108,19 @@ _KINDS: dict[str, Callable[[str, Values, Values], Problem]] = {
 
 
 def from_object(candidate: Any, options: Values) -> Problem:
-    """The problem of `learn`. `options` holds any of OBJECT_KEYS."""
+    """The problem of a plant, a `Log` or a simulator. `options` holds any of OBJECT_KEYS."""
     given = with_bryson(options)
 
     def only_for(kind: str, keys: tuple[str, ...]) -> None:
         refuse(given, sorted(OBJECT_KEYS - {*_COMMON_KEYS, *keys}), kind)
 
     if isinstance(candidate, Log):
-        refuse(given, _LOG_KEYS, "learn, but to Log(...) itself")
+        refuse(given, LOG_KEYS, "learn, but to Log(...) itself")
         only_for("a log", STRUCTURE_KEYS)
         return with_change(from_log("data", candidate, given), given)
-    if plant := as_plant(candidate, **_only(given, _PLANT_KEYS[2:])):
+    if plant := as_plant(candidate, **_only(given, _PLANT_KEYS)):
         only_for("a known plant", ())
         return with_change(_known("custom", plant, given), given)
-    control = type(candidate).__module__.startswith("control.")
-    if control or not (hasattr(candidate, "step") or callable(candidate)):
-        raise InputError(
-            f"Cannot learn from a {type(candidate).__name__}. Pass a torchlqr.Plant, a "
-            "torchlqr.Log, a python-control StateSpace or a Gymnasium environment."
-        )
     only_for("a Gymnasium environment", _SIMULATOR_KEYS)
     refuse(given, CHANGE_KEYS, "a Gymnasium environment")
     own = {key: given[key] for key in _SIMULATOR_KEYS if given.get(key) is not None}
