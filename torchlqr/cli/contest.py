@@ -66,20 +66,30 @@ def _given(session: Session) -> set[str]:
     return declared | {session.sampler}
 
 
-def _best_steps(values: dict[str, Any], keys: Sequence[str], folder: Path) -> dict[str, float]:
+def _best_steps(
+    values: dict[str, Any], axes: Sequence[Sequence[str]], folder: Path
+) -> dict[str, float]:
     """The point of the grid that loses the fewest seeds, and then has the least median gap."""
     if (folder / SUMMARY).exists():
-        return {key: read_summary(folder)["config"]["algo"][key] for key in keys}
+        return {key: read_summary(folder)["config"]["algo"][key] for keys in axes for key in keys}
     log.info(f"Choosing the step sizes of {folder}")
-    axes = [[float(f"{values['algo'][key] * factor:g}") for factor in FACTORS] for key in keys]
+    grid = [
+        {
+            key: float(f"{factor * values['algo'][key]:g}")
+            for keys, factor in zip(axes, factors, strict=True)
+            for key in keys
+        }
+        for factors in itertools.product(FACTORS, repeat=len(axes))
+    ]
+    return min(grid, key=lambda steps: _score(values | TUNING | {"algo": values["algo"] | steps}))
 
-    def score(steps: dict[str, float]) -> tuple[int, float]:
-        session = _session(values | TUNING | {"algo": values["algo"] | steps})
-        for part in range(1, 11):
-            if session.learner.alive.any():
-                session.advance(session.budget * part // 10)
-        gaps = measure(session.problem.plant, session.learner.actor.K.numpy())["cost_gap"]
-        gaps[~session.learner.alive.numpy()] = np.inf
-        return int(np.isinf(gaps).sum()), float(np.median(gaps))
 
-    return min((dict(zip(keys, each, strict=True)) for each in itertools.product(*axes)), key=score)
+def _score(values: dict[str, Any]) -> tuple[int, float]:
+    session = _session(values)
+    learner = session.learner
+    for tenths in range(1, 11):
+        if learner.alive.any():
+            session.advance(session.budget * tenths // 10)
+    gaps = measure(session.problem.plant, learner.actor.K.numpy())["cost_gap"]
+    gaps[~learner.alive.numpy()] = np.inf
+    return int(np.isinf(gaps).sum()), float(np.median(gaps))

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 from torchlqr.training.config import bundled
 
-FACTORS = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)  # the grid, for each step size, times its default
+FACTORS = (1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0)  # an axis of the grid, times the default
 
 
 @dataclass(frozen=True)
 class Entry:
     overrides: tuple[str, ...]  # the trainer's arguments
-    tuned: tuple[str, ...] = ()  # the keys under `algo` that are chosen for each plant
+    tuned: tuple[tuple[str, ...], ...] = ()  # for each axis of the grid, the keys that it scales
     most_samples: float = math.inf  # a larger budget is slow, and runs only if asked for by name
 
 
@@ -26,9 +26,15 @@ def _entries() -> dict[str, Entry]:
         "recursive_as_agent": ("algo=recursive", "algo.tolerance=0.008"),
     }
     entries |= {name: Entry(overrides) for name, overrides in variants.items()}
-    steps: dict[str, tuple[str, ...]] = dict.fromkeys(("zeroth_order", "deepo"), ("actor_step",))
-    for name in "single_timescale", "two_timescale", "double_loop", "lstd_actor_critic":
-        steps[name] = "actor_step", "critic_step"
+    actor, critic = ("actor_step",), ("critic_step",)
+    steps: dict[str, tuple[tuple[str, ...], ...]] = {
+        "single_timescale": (actor, critic),
+        "two_timescale": (actor, critic),
+        "double_loop": (actor, critic),
+        "lstd_actor_critic": (actor + critic,),  # its authors keep the two equal
+        "zeroth_order": (actor,),
+        "deepo": (actor,),
+    }
     return entries | {f"{name}_tuned": replace(entries[name], tuned=steps[name]) for name in steps}
 
 
