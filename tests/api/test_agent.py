@@ -41,6 +41,19 @@ class Shaky(Learner):
         self.set_gain(K * (1 + 1e-5 * self.total))
 
 
+class WithAdam(Learner):
+    def setup(self):
+        self.gain = self.actor.K.clone().requires_grad_()
+        self.optimiser = torch.optim.Adam([self.gain], lr=1e-3)
+
+    def step(self):
+        z = self.env.sample(self.actor.K, 1.0).z
+        self.optimiser.zero_grad()
+        (z[0, 4:] + self.gain[0] @ z[0, :4]).square().sum().backward()
+        self.optimiser.step()
+        self.set_gain(self.gain.detach())
+
+
 def new(algo="recursive", known=KNOWN, **options):
     usual = {"Q": known.Q, "R": known.R, "N": known.N, "K0": known.K0, "settings": SERVED.get(algo)}
     return Agent(known.num_states, known.num_inputs, algo, **usual | options)
@@ -62,7 +75,7 @@ def gap(agent, known=KNOWN):
     return Policy(known, agent.K).J / Policy(known, known.optimum[0]).J - 1
 
 
-@pytest.mark.parametrize("algo", [*SERVED, Shaky])
+@pytest.mark.parametrize("algo", [*SERVED, Shaky, WithAdam])
 def test_on_the_trainers_samples_it_learns_the_trainers_gain(algo):
     agent, steps = new(algo), 1300 if algo == "preconditioned" else 150
     run = session(KNOWN, "deepo", sampler="trajectory")
@@ -88,13 +101,13 @@ def test_a_users_step_is_asked_for_its_policy_without_being_taken():
     np.testing.assert_allclose(-agent.K @ x, proposed * (1 + 1e-5), rtol=1e-12)
 
 
-@pytest.mark.parametrize("algo", [*SERVED, Shaky])
+@pytest.mark.parametrize("algo", [*SERVED, Shaky, WithAdam])
 def test_a_loaded_agent_goes_on_exactly(algo):
     agent = new(algo, u_min=[-2, -3, -np.inf], u_max=2, seed=7)
     drive(agent, 130)
     agent.act(np.ones(4))
     agent.save("agent")
-    loaded = Agent.load("agent", algo if algo is Shaky else None)
+    loaded = Agent.load("agent", None if algo in SERVED else algo)
     copied, actions = copy.deepcopy(agent), drive(agent, 30)
     for other in loaded, copied:
         assert np.array_equal(drive(other, 30), actions)
