@@ -1,5 +1,7 @@
+import contextlib
 import json
 import signal
+import sqlite3
 from pathlib import Path
 
 import pytest
@@ -92,3 +94,14 @@ def test_folder_names_are_short_and_stay_in_the_sweep():
     assert folder_name("algo.actor_step=0.0123456789,plant.path=../a b/c.mat") == (
         "algo.actor_step=0.01235,plant.path=.._a_b_c.mat"
     )
+
+
+def test_optuna_keeps_its_study_in_sqlite(cli):
+    words = "+search=step_sizes", "samples=1e5", "measurements=3", "hydra.sweeper.n_trials=1"
+    words += ("hydra.sweeper.study_name=steps",)
+    for _ in range(2):
+        assert not cli("train", *words, "hydra.sweeper.storage=sqlite:///study.db").failed
+    with contextlib.closing(sqlite3.connect("study.db")) as study:
+        assert study.execute("select state from trials").fetchall() == [("COMPLETE",)] * 2
+    shown = cli("train", *words, "hydra.sweeper.storage=sqlite:///absent/study.db")
+    assert "Optuna cannot use its storage" in shown.err

@@ -6,6 +6,7 @@ import scipy.sparse
 import torch
 
 from torchlqr import Plant, learn, solve
+from torchlqr.control import plant as plant_module
 from torchlqr.control.random import random_dynamics
 
 A, B = [[1, 2], [0, 1]], [[0], [1]]
@@ -104,3 +105,41 @@ def test_random_plants_are_seeded_and_have_their_radius():
     assert np.abs(np.linalg.eigvals(first)).max() == pytest.approx(1.3)
     assert (first == again).all()
     assert (first != other).all()
+
+
+@pytest.fixture
+def every_plant_is_large(monkeypatch):
+    monkeypatch.setattr(plant_module, "LARGE", 1)
+    monkeypatch.setattr(plant_module, "QUIET_SECONDS", 0)
+
+
+@pytest.fixture
+def no_slow_solver(every_plant_is_large, monkeypatch):
+    monkeypatch.setattr(plant_module, "riccati", lambda *_: pytest.fail("This takes minutes."))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_large_plant_is_solved_in_steps_that_show(no_slow_solver, caplog, seed):
+    dynamics = random_dynamics(12, 3, 1.2, seed)
+    N = np.random.default_rng(seed).normal(size=(12, 3)) / 10
+    expected = control.dlqr(dynamics["A"], dynamics["B"], np.eye(12), np.eye(3), N)[0]
+    np.testing.assert_allclose(solve(Plant(**dynamics, N=N, discrete=True)).K, expected, atol=1e-8)
+    assert "Solving the Riccati equation: a horizon of 4 steps" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"K0": 0}, "K0 does not stabilise"),
+        ({"A": [[1.5, 0], [0, 0.5]]}, "not stabilisable"),
+        ({"A": [[1.5, 0], [0, 0.5]], "K0": 0}, "not stabilisable"),
+        ({"Q": 0}, "costs nothing"),
+    ],
+)
+def test_a_large_plant_is_refused_before_the_slow_solver(no_slow_solver, change, message):
+    with pytest.raises(ValueError, match=message):
+        Plant(**{"A": A, "B": B} | change)
+
+
+def test_an_unstable_mode_that_costs_nothing_falls_to_the_slow_solver(every_plant_is_large):
+    assert pytest.approx(1.5) == solve(Plant(2, 1, Q=0)).K  # it mirrors the pole to 1/2

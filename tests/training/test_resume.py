@@ -213,3 +213,36 @@ def test_stored_runs_of_format_1_open_whole(stored, cli):
     expected = np.loadtxt("r/expected.csv", delimiter=",")
     np.testing.assert_allclose(summary_of("r")["seeds"][0]["K"], expected, atol=1e-9)
     assert Path("r/curves.csv").read_text().startswith((stored / "curves.csv").read_text())
+
+
+@pytest.mark.parametrize("freed", [True, False])
+def test_a_spreadsheet_that_locks_the_curves_ends_nothing(cli, monkeypatch, freed):
+    """As on Windows, where such a file can be neither opened for writing nor replaced."""
+    arguments, refusals = ("train", "samples=1000", "measurements=20"), []
+
+    def locking(call, place):
+        def locked(*given, **more):
+            target = Path(given[place])
+            if (
+                target.name == "curves.csv"
+                and target.exists()
+                and len(refusals) < (3 if freed else 999)
+            ):
+                refusals.append(target)
+                raise PermissionError(errno.EACCES, "Permission denied")
+            return call(*given, **more)
+
+        return locked
+
+    cli(*arguments, "hydra.run.dir=whole")
+    with monkeypatch.context() as patch:
+        patch.setattr(loop, "LOG_SECONDS", 0)
+        patch.setattr(Path, "open", locking(Path.open, 0))
+        patch.setattr(Path, "replace", locking(Path.replace, 1))
+        shown = cli(*arguments, "hydra.run.dir=r")
+    assert not shown.failed
+    assert len(refusals) >= 3
+    assert ("is locked" in shown.err) != freed
+    if not freed:
+        cli("train", "resume=r")
+    assert_same_run("r", "whole")

@@ -43,15 +43,18 @@ def _learning(figure: Figure, summary: Mapping[str, Any], curves: Mapping[str, A
         own = {name: each[:, i] if each.ndim == 2 else each for name, each in curves.items()}
         group.seeds.append(Seed(record, own, 0.0))
     titles = _WITHOUT if summary["K_optimal"] is None else _WITH_ORACLE
-    # Without its whole state, a run's gain is only a placeholder.
     shown = [key for key in titles if np.nan_to_num(curves[key], posinf=0).any()] or [*titles][:1]
     for panel, key in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
         # Minus a reward can have either sign.
         negative = key == "observed_cost" and (curves[key] <= 0).any()
         panel.set(xscale="log", yscale="symlog" if negative else "log")
         panel.set(xlabel="samples", ylabel=titles[key])
+        panel.tick_params("x", which="minor", labelbottom=False)
         panel.grid(color="0.9")
         figures.draw(panel, group, key, line)
+        if key == "gain_norm":
+            panel.set_yscale("linear")
+            panel.axhline(0, **figures.GUIDE)
         figures.note_divergence(panel, [group], {group.label: line})
         if not panel.has_data():  # a log axis cannot be drawn without limits
             panel.set(xscale="linear", yscale="linear")
