@@ -2,7 +2,7 @@ app_name: torchlqr
 header: ""
 footer: ""
 template: |-
-  torchlqr learns a linear-quadratic regulator u = -Kx from samples.
+  torchlqr learns a linear-quadratic regulator from samples.
 
   Usage: python -m torchlqr.train [KEY=VALUE ...]
 
@@ -13,7 +13,8 @@ template: |-
   Your own plant, with nothing to tune
     plant=file plant.path=plant.mat          YAML, JSON, NPZ or MAT; plant.dt=0.1 if continuous
     plant=gym plant.id=ID plant.Q=1 plant.R=1    a Gymnasium simulator
-    plant=data plant.path=log.csv            a log with the columns x1.. u1..
+    plant=data plant.path=log.csv plant.outputs=[angle] plant.inputs=[volts]    a log
+    plant.track=angle plant.u_min=-6 plant.u_max=6    follow a set point, within limits
 
   Sweeps and long runs
     -m algo.actor_step=0.001,0.005           a run for each value; add +launcher=joblib for cores
@@ -29,13 +30,16 @@ template: |-
     threads=N               of the fused engine; all cores by default
     checkpoint_seconds=60   time between checkpoints
     plant.Q=[[2,0],[0,1]]   also A, B, R, N, D0, K0: a matrix, a scalar or a name in the file
+    plant.max_error=0.1     with plant.max_effort: Bryson's rule, in place of Q and R
+    plant.y0=[1,0]          the operating point, with plant.u0
     algo.KEY=VALUE          to list a method's keys: algo=NAME --cfg job --package algo
     hydra.run.dir=DIR       the run's folder; a new one under outputs/ by default
 
   Choices, as algo=NAME, plant=NAME, +experiment=NAME and +launcher=NAME
   $APP_CONFIG_GROUPS
-  A run's folder holds summary.json, curves.csv, a checkpoint and TensorBoard events. Next:
+  A run ends in a verdict: trusted, doubtful or rejected. For your own plant, open the report.html in
+  its folder. Next:
     tensorboard --logdir outputs             watch the curves
     python -m torchlqr.report DIR...         figures and a table
-    python -m torchlqr.export RUN            the gain as JSON, CSV, NPY, MAT and a C header
+    python -m torchlqr.export RUN            the controller as C and JSON, and its gain
     python -m torchlqr.reproduce             the whole paper
