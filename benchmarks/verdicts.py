@@ -118,16 +118,19 @@ BLEMISHES: dict[str, Blemish] = {
     "twelve sines": driven(lambda s, random: sines(s, random, 12)),
     "one sine": driven(lambda s, random: sines(s, random, 1)),
     "plant changes": weakened,
-    # The checks were not designed for these.
     "dead zone": actuated(lambda _, u: u - u.clip(-0.3, 0.3)),
-    "drifting load": actuated(lambda t, u: u + t / ROWS),
     "mains hum": edited(
         lambda y, u, _: (y + 0.2 * np.diff(y, axis=0).std(0) * np.sin(1.9 * np.c_[: len(y)]), u)
     ),
     "lost rows": edited(dropped),
     "frozen sensors": edited(frozen),
-    "noisy input column": edited(lambda y, u, r: (y, u + 0.2 * u.std(0) * r.normal(size=u.shape))),
     "newest row first": edited(lambda y, u, _: (y[::-1], u[::-1])),
+    # Neither the reader nor the checks were designed for the last five.
+    "drifting load": actuated(lambda t, u: u + t / ROWS),
+    "noisy input column": edited(lambda y, u, r: (y, u + 0.2 * u.std(0) * r.normal(size=u.shape))),
+    "soft actuator": actuated(lambda _, u: 2.5 * np.tanh(u / 2.5)),
+    "coarse actuator": actuated(lambda _, u: (2 * u).round() / 2),
+    "clipping sensors": edited(lambda y, u, _: (y.clip(*np.quantile(y, [0.02, 0.98], axis=0)), u)),
 }
 
 

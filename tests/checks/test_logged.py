@@ -69,6 +69,14 @@ def test_saturation_is_named_and_the_limits_mend_it():
     assert "saturate" not in str(result.verdict)
 
 
+def test_a_dead_zone_is_named():
+    rig = WHOLE["crane"]
+    y, u = rig_log(rig, actuator=lambda _, u: u - u.clip(-0.5, 0.5))
+    reason = learn_rig(rig, y, u, "states").verdict.reasons[0]
+    assert "dead zone" in reason
+    assert float(reason.partition("within ")[2].split()[0]) == pytest.approx(0.5, abs=0.1)
+
+
 def test_limits_that_the_logged_plant_never_felt_leave_the_fit_alone():
     rig = WHOLE["crane"]
     result = learn_rig(rig, *rig_log(rig), "states", u_min=-0.5, u_max=0.5)

@@ -106,7 +106,7 @@ def runs_backwards(history: History) -> str | None:
     last = np.append(signals.age[1:] == 0, True)
     back = replace(signals, z=signals.z[::-1], age=Signals.ages(last[::-1]))
     (drive, answer), (back_drive, back_answer) = _flows(history), _flows(History(back, False))
-    if min(back_drive - 1.5 * drive, answer - 1.5 * back_answer) < BEYOND_CHANCE:
+    if min(back_drive - drive, answer - back_answer) < BEYOND_CHANCE:
         return None
     return (
         "The inputs seem to follow the measurements more than they drive them. Either the rows are "
@@ -142,50 +142,6 @@ def input_is_late(history: History, goal: Goal) -> str | None:
         "input that led to it, and not the one that followed: shift the input columns up by one "
         "row. If the input truly passes straight to a sensor, leave that sensor out."
     )
-
-
-def saturation(history: History, goal: Goal) -> tuple[Signals, str] | None:
-    """Levels beyond which an input has no more effect, with the log as the plant felt it."""
-    signals, p = history.signals, history.signals.p
-    whiten = np.linalg.inv(np.linalg.cholesky(history.S + 1e-12 * np.diag(history.S.diagonal())))
-    effects = (whiten @ history.coefficients()[:, 1:]).reshape(p, history.lags, -1)
-    errors, z, found = history.errors @ whiten.T, signals.z.copy(), []
-    before = history.rows[:, None] - np.arange(1, history.lags + 1)
-
-    def evidence(excess: Array, column: int) -> float:
-        """Twice the log likelihood that is gained if the excess has no effect."""
-        trace = excess[before] @ effects[..., column].T
-        trace -= history.Q @ (history.Q.T @ trace)
-        size, match = (trace**2).sum() + 1e-300, (trace * errors).sum()
-        return match**2 / size if match < -0.5 * size and size > 1 else 0.0
-
-    for column, name in enumerate(goal.u_names, p):
-        u, levels = signals.z[:, column], np.array([-np.inf, np.inf])
-        if len(np.unique(u.round(3))) < 8:
-            continue
-        for side, share in [(0, -1), (1, 1)] * 2:  # each side again, once the other is known
-            trials = np.tile(levels, (24, 1))
-            trials[:, side] = np.quantile(u, 0.5 + share * np.linspace(0.1, 0.49, 24))
-            gains = [evidence(u - u.clip(*each), column) for each in trials]
-            if max(gains) > BEYOND_CHANCE + evidence(u - u.clip(*_opened(levels, side)), column):
-                levels = trials[np.argmax(gains)]
-        z[:, column] = u.clip(*levels)
-        if ends := [
-            each
-            for each in signals.mean[column] + signals.scale[column] * levels
-            if np.isfinite(each)
-        ]:
-            found.append(f"{name} near {' and '.join(f'{each:.3g}' for each in ends)}")
-    if not found:
-        return None
-    return replace(signals, z=z), (
-        f"The drive seems to saturate, for {'; '.join(found)}, while the log holds the command. "
-        "Give its limits as plant.u_min and plant.u_max."
-    )
-
-
-def _opened(levels: Array, side: int) -> Array:
-    return np.where(np.arange(2) == side, [-np.inf, np.inf], levels)
 
 
 def hidden_state(history: History) -> str | None:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchlqr.checks import blemishes, costs
+from torchlqr.checks import blemishes, costs, drives
 from torchlqr.checks.held_out import held_out
 from torchlqr.checks.rivals import History, cost_gap, without_hum
 from torchlqr.checks.verdict import Check, Finding, Level, percent, worst
@@ -34,10 +34,9 @@ def check(
     """`controller` is `plain`, or its version that follows a reference and so costs a bit more."""
     assert goal.W is not None
     history = History(signals.thinned(MOST_ROWS), goal.is_state)
-    fault, causes = _fault(history, goal), []
-    if not fault and (found := blemishes.saturation(history, goal)):
-        history = History(found[0], goal.is_state)
-        causes.append(found[1])
+    fault = _fault(history, goal)
+    felt, causes = (history.signals, []) if fault else drives.as_felt(history, goal.u_names)
+    history = History(felt, goal.is_state) if causes else history
     if not fault and goal.is_state and (reason := blemishes.hidden_state(history)):
         causes.append(reason)
 

@@ -12,7 +12,7 @@ from torchlqr.checks.verdict import Verdict
 from torchlqr.control.controller import Controller
 from torchlqr.control.goal import Goal, numbered
 from torchlqr.control.model import Model
-from torchlqr.errors import InputError
+from torchlqr.errors import InputError, argument
 from torchlqr.runs.formats import CONTROLLER, SUMMARY, read_json, read_summary, strict
 
 log = logging.getLogger(__name__)
@@ -89,9 +89,8 @@ def of_run(
     summary = read_summary(run)
     record = chosen(summary, seed)
     if any(each["status"] == "interrupted" for each in summary["seeds"]):
-        raise InputError(
-            f"The run was interrupted. Finish it: python -m torchlqr.train resume={run}"
-        )
+        again = argument("resume", run)
+        raise InputError(f"The run was interrupted. Finish it: python -m torchlqr.train {again}")
     try:
         return summary, record, *of_seed(summary, record)
     except (KeyError, TypeError, ValueError):

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torchlqr.errors import InputError
+from torchlqr.errors import InputError, argument
 from torchlqr.linalg import Array
 
 SUMMARY, CURVES, CHECKPOINT, FAILURE = "summary.json", "curves.csv", "checkpoint.pt", "failure.json"
@@ -91,7 +91,8 @@ def read_summary(folder: Path) -> dict[str, Any]:
         error = read_json(folder / FAILURE, FAILURE, lambda content: content["error"])
         raise InputError(f"The job failed. {error}")
     if (folder / CHECKPOINT).exists():
-        raise InputError(f"The run has not finished. If it was stopped, go on with resume={folder}")
+        again = argument("resume", folder)
+        raise InputError(f"The run has not finished. If it was stopped, go on with {again}")
     raise InputError(
         f"{folder} holds no {SUMMARY}. Give the folder of one run; in a sweep, that is one of its "
         "subfolders."
@@ -162,5 +163,5 @@ def read_curves(path: Path) -> dict[str, Array]:
 def _damaged(path: Path) -> str:
     return (
         f"{path} is damaged or was not written by torchlqr. If its run has a checkpoint, "
-        f"`python -m torchlqr.train resume={path.parent}` writes it again."
+        f"`python -m torchlqr.train {argument('resume', path.parent)}` writes it again."
     )

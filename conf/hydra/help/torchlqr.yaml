@@ -18,7 +18,7 @@ template: |-
 
   Sweeps and long runs
     -m algo.actor_step=0.001,0.005           a run for each value; add +launcher=joblib for cores
-    resume=outputs/RUN                       go on with a run that was stopped
+    resume=outputs/RUN                       go on with a stopped run; samples=MORE extends one
 
   Keys
     samples=1e6             budget for each seed; one sample is one transition of the plant
