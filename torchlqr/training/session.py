@@ -38,7 +38,7 @@ class Session(Stateful):
 
         method = self._for_goal(method, method_settings)
         self.sampler = self._choose_sampler(method)
-        device = _device(config.device)
+        device = self._choose_device(method)
         self.engine = self._choose_engine(method, device)
         self.env = problem.make_env(config, device, self.sampler)
         self._check_needs(method.needs(method_settings))
@@ -162,6 +162,12 @@ class Session(Stateful):
                 f"algo={self.algo} needs {CAPABILITIES.get(need, need)}, which {self.env.kind} "
                 "does not offer. algo=certainty_equivalence works with every source of samples."
             )
+
+    def _choose_device(self, method: type[Learner]) -> torch.device:
+        """A compiled step on the CPU takes less time than a GPU needs to start one operation."""
+        name, cpu = self.config.device, torch.device("cpu")
+        compiled = name == "auto" and self._choose_engine(method, cpu) == "fused"
+        return cpu if compiled else _device(name)
 
     def _choose_engine(self, method: type[Learner], device: torch.device) -> str:
         obstacles = {

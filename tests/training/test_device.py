@@ -1,0 +1,24 @@
+import pytest
+import torch
+
+from tests.helpers import plant, run_config
+from torchlqr.training import session as sessions
+from torchlqr.training.problem import Problem
+
+
+@pytest.mark.parametrize(
+    ("algo", "options", "expected"),
+    [
+        ("single_timescale", {}, ("cpu", "fused")),
+        ("single_timescale", {"engine": "fused"}, ("cpu", "fused")),
+        ("single_timescale", {"engine": "torch"}, ("meta", "torch")),
+        ("single_timescale", {"dtype": "float32"}, ("meta", "torch")),
+        ("single_timescale", {"device": "cuda"}, ("meta", "torch")),
+        ("exact_gradient", {}, ("meta", "torch")),
+    ],
+)
+def test_auto_takes_a_gpu_only_where_no_kernel_serves(algo, options, expected, monkeypatch):
+    monkeypatch.setattr(sessions, "_device", lambda _: torch.device("meta"))  # stands for a GPU
+    config = run_config(algo, **{"device": "auto"} | options)
+    run = sessions.Session(Problem.known("test", plant(), None), config)
+    assert (run.env.device.type, run.engine) == expected
