@@ -96,12 +96,14 @@ def test_folder_names_are_short_and_stay_in_the_sweep():
     )
 
 
-def test_optuna_keeps_its_study_in_sqlite(cli):
+def test_optuna_keeps_its_study_in_sqlite(cli, monkeypatch):
     words = "+search=step_sizes", "samples=1e5", "measurements=3", "hydra.sweeper.n_trials=1"
     words += ("hydra.sweeper.study_name=steps",)
     for _ in range(2):
         assert not cli("train", *words, "hydra.sweeper.storage=sqlite:///study.db").failed
     with contextlib.closing(sqlite3.connect("study.db")) as study:
         assert study.execute("select state from trials").fetchall() == [("COMPLETE",)] * 2
-    shown = cli("train", *words, "hydra.sweeper.storage=sqlite:///absent/study.db")
-    assert "Optuna cannot use its storage" in shown.err
+    words += ("hydra.sweeper.storage=sqlite:///absent/study.db",)
+    assert "Optuna cannot use its storage" in cli("train", *words).err
+    monkeypatch.setattr("torchlqr.cli.main.version", lambda package: "2.0")
+    assert "pip install 'sqlalchemy<2'" in cli("train", *words).err
