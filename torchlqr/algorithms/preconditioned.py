@@ -126,13 +126,11 @@ class Preconditioned(Learner):
         if not slow.is_cpu or slow.any():
             self.raise_exploration(good & slow & (self.periods > QUIET), warming)
             self.safety.take_heart(good & slow)
-            # The alarm comes late, when the last good critic is already spoiled.
-            self.periods.masked_fill_(slow & rested & ~self.safety.resting, QUIET)
-            # What the critic has learned under the scales of a few short periods misleads it.
-            afresh = good & slow & warming & (self.periods <= QUIET + 1)
-            choose(afresh, recent, self.covariance)
-            self.critic.weight.masked_fill_(afresh[:, None], 0.0)
-            self.eta.masked_fill_(afresh, 0.0)
+            # The alarm comes late on a slow loop, when the last good gain and critic are spoiled.
+            recovered = slow & rested & ~self.safety.resting
+            self.periods.masked_fill_(recovered, QUIET)
+            choose(recovered, self.safety.K0, self.policy.K)
+            self.start_afresh(good & slow & warming, recent)
 
         measuring = slow & warming & (self.periods <= MEASURED)
         self.refresh_scales(due, measuring)
@@ -140,6 +138,19 @@ class Preconditioned(Learner):
         self.moment.masked_fill_(due[:, None, None], 0.0)
         self.cost_sum.masked_fill_(due, 0.0)
         self.elapsed.masked_fill_(due, 0.0)
+
+    def start_afresh(self, which: Tensor, recent: Tensor) -> None:
+        """Drop what a slow loop has learned under scales that were not yet right.
+
+        An error in the value of the state would take the critic longer to undo than to learn.
+        """
+        everything = which & (self.periods <= QUIET + 1)
+        all_but_Omega_22 = which & (self.periods <= MEASURED + 1)
+        of_states = self.critic.rows < self.env.num_states
+        dropped = everything[:, None] | (all_but_Omega_22[:, None] & of_states)
+        self.critic.weight.masked_fill_(dropped, 0.0)
+        self.eta.masked_fill_(everything, 0.0)
+        choose(everything, recent, self.covariance)
 
     def curvature(self) -> Tensor:
         """Omega_22 in units of the exploration noise. Its diagonal is what each input's costs."""
