@@ -50,12 +50,13 @@ def test_the_cause_is_named(rig, name, key, cause):
     assert cause in verdict.reasons[0]
 
 
-def test_a_plant_that_changes_is_not_trusted():
-    rig = WHOLE["three rooms"]
-    y, u = rig_log(rig, actuator=lambda t, u: u * (3 if t > 1400 else 1))
-    verdict = learn_rig(rig, y, u, "states").verdict
-    assert verdict.level != "trusted"
-    assert "changed" in " ".join(verdict.reasons)
+def test_a_controller_is_judged_on_the_plant_as_it_was_last():
+    rig = WHOLE["converter"]
+    y, u = rig_log(rig, actuator=lambda t, u: u * (1 if t > 1600 else 0.2))
+    result = learn_rig(rig, y, u, "states")
+    assert rig.gap(result.controller.linear()) > 0.15
+    assert result.verdict.level != "trusted"
+    assert "changed: after about 80%" in str(result.verdict)
 
 
 def test_saturation_is_named_and_the_limits_mend_it():

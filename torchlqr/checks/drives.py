@@ -47,7 +47,7 @@ def as_felt(history: History, names: list[str]) -> tuple[Signals, list[str]]:
         if drive.dead:
             reasons.append(
                 f"{name} seems to have no effect within {scale * drive.dead:.2g} of "
-                f"{mean * (drive.centre == 0):.3g}, as with a dead zone or friction. Compensate "
+                f"{0 if drive.centre else mean:.3g}, as with a dead zone or friction. Compensate "
                 "for that in the drive, and record again."
             )
     return replace(signals, z=z), reasons
