@@ -6,13 +6,14 @@ import numpy as np
 
 from torchlqr.checks.causes import COSTLY, causes, listed
 from torchlqr.checks.trial import Trial
-from torchlqr.checks.verdict import Finding, Verdict, percent
+from torchlqr.checks.verdict import Finding, Level, Verdict, percent
 from torchlqr.control.loop import Loop
 from torchlqr.control.survey import Survey
 from torchlqr.linalg import Array, lyapunov
 
 SATURATED = 0.25  # the share of the steps that an input may spend at its limits
 SETTLED = 0.5  # an offset, as a share of the signal's spread
+ASTRAY = 1e4  # times the size of the run's very first samples
 OBSERVED = 2.0  # times the cost without an observer's first steps
 ADVICE = (
     "Check that plant.y0 is a point of rest, and that episodes start near enough to it for the "
@@ -40,7 +41,8 @@ def findings(trial: Trial, starts: Trial, K: Array, survey: Survey | None) -> li
         found = beneath
     found = found or _unconverged(K, survey)
     found = found or _poorly_observed(trial, survey) or _poorly_observed(starts, survey)
-    return (found or [_held(trial, starts)]) + _left_out(survey)
+    found = found or [_held(trial, starts)]
+    return found + _left_out(survey, Verdict.of(found).level)
 
 
 def _held(trial: Trial, starts: Trial) -> Finding:
@@ -89,7 +91,7 @@ def _unsettled(trial: Trial, survey: Survey) -> list[Finding]:
     steps = int(np.median([len(each.y) for each in episodes]))
     first = np.array([each.y[0] for each in episodes])
     loop = Loop(replace(fit.model(), S=survey.calm_noise), c.linear())
-    allowed = 3 * _expected(loop, first, steps) + _tolerance(survey)
+    allowed = np.minimum(3 * _expected(loop, first, steps) + _tolerance(survey), _utmost(survey))
     off = (measured > allowed) & survey.weighted & ~fit.idle
     if not off.any():
         return []
@@ -110,6 +112,14 @@ def _tolerance(survey: Survey) -> Array:
     # A goal that lies just beside the point of rest, as rounded numbers do, is as good as it.
     beside = np.abs(survey.holding.offset(survey.u0))
     return tolerance + beside * (beside < SETTLED * survey.starts.std(0))
+
+
+def _utmost(survey: Survey) -> Array:
+    """A bound on y that owes nothing to the fit, which a run gone astray has spoilt too."""
+    p = len(survey.centre)
+    prices = np.ones(p) if survey.W is None else survey.W.diagonal()[:p].clip(min=1e-300)
+    early = np.nan_to_num(survey.rows.y_next[: 4 * p], posinf=0.0, neginf=0.0)
+    return ASTRAY * np.sqrt((early**2 @ prices).max() or np.inf) / np.sqrt(prices)
 
 
 def _expected(loop: Loop, first: Array, steps: int) -> Array:
@@ -153,7 +163,7 @@ def _poorly_observed(trial: Trial, survey: Survey) -> list[Finding]:
     return [Finding("doubtful", reason)]
 
 
-def _left_out(survey: Survey) -> list[Finding]:
+def _left_out(survey: Survey, level: Level) -> list[Finding]:
     fit, names = survey.fit, survey.goal.y_names
     if not fit.redundant.any() or fit.redundant.all():
         return []
@@ -166,4 +176,4 @@ def _left_out(survey: Survey) -> list[Finding]:
     )
     if astray.any():
         reason += f" No input brings {listed(names, astray)} to plant.y0."
-    return [Finding("doubtful" if astray.any() else "trusted", reason)]
+    return [Finding("doubtful" if astray.any() and level == "trusted" else level, reason)]

@@ -68,13 +68,14 @@ class Holding:
         exact, least_error = self._cancelling(np.diag(self.fit.S.diagonal() ** -0.5), guess)
         if (np.abs(exact - u0) < PLAUSIBLE * error).all():
             u0, error = exact, least_error
-        return 0 * u0 if (np.abs(u0) < PLAUSIBLE * error).all() else u0
+        return np.zeros_like(u0) if (np.abs(u0) < PLAUSIBLE * error).all() else u0
 
     def _cancelling(self, measure: Array, guess: Array) -> tuple[Array, Array]:
         """The input whose drift is least by this measure, and its standard error."""
         fit = self.fit
         moves = measure @ fit.steady_effect * fit.shown()
-        norms = np.linalg.norm(moves, axis=0).clip(min=1e-150)
+        norms = np.linalg.norm(moves, axis=0)
+        norms[norms == 0] = np.inf  # an input without effect stays where it is
         cancel = np.linalg.pinv(moves / norms, rcond=0.01) @ measure / norms[:, None]
         u = guess - cancel @ fit.drift_at(guess)
         return u, np.sqrt((cancel @ fit.S * cancel).sum(1).clip(min=0)) * fit.leverage(u)

@@ -51,7 +51,7 @@ class LocalFit:
         spread = _rms(residuals, weights)
         misfit = np.abs(residuals / np.where(spread > 0, spread, 1.0)).max(1)
         if misfit[weights > 0].max(initial=0) > SIGNIFICANT:  # a hard stop, or a far-off sample
-            weights = weights / (1 + (misfit / SIGNIFICANT) ** 4)
+            weights = weights / (1 + (misfit / SIGNIFICANT).clip(max=1e30) ** 4)
             fit, errors, residuals, curved = _regress(X, z / sizes, change, weights)
 
         weighted = residuals * weights[:, None]

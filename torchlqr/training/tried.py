@@ -7,7 +7,7 @@ import numpy as np
 
 from torchlqr.checks import simulated
 from torchlqr.checks.trial import Trial
-from torchlqr.checks.verdict import Check, Finding
+from torchlqr.checks.verdict import Check, Finding, Verdict
 from torchlqr.control.controller import Controller
 from torchlqr.control.design import lqg, tracking
 from torchlqr.control.goal import Goal
@@ -47,7 +47,7 @@ def on_simulator(session: Session, seed: int, earlier: Check | None = None) -> C
         given.append(replace(given[0], u0=simulator.first_input))  # as u = -K0 (y - y0)
     start, trial = min(map(measure, given), key=lambda each: each.rank), measure(plain)
 
-    notes = [f"Learning cost {copy.falls} fall{'s' * (copy.falls != 1)}."]
+    notes = []
     if simulator.nonlinear and problem.K0 is not None and start.rank < trial.rank:
         trial = start
         notes.append("The learned gain measured worse than plant.K0, so the result is plant.K0.")
@@ -65,7 +65,7 @@ def on_simulator(session: Session, seed: int, earlier: Check | None = None) -> C
         "falls_while_learning": copy.falls,
     }
     findings = simulated.findings(trial, starts, gain, survey)
-    findings += [Finding("trusted", note) for note in notes]
+    findings += [Finding(Verdict.of(findings).level, note) for note in notes]
     fitted = model if session.learner.fits_model else None
     return Check(trial.controller, findings, evidence, model, fitted)
 

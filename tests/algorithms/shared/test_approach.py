@@ -4,7 +4,10 @@ import pytest
 from gymnasium.wrappers import TransformObservation
 
 from tests.rigs import BEST, A, Arm, B, closed_loop, learn_arm
-from torchlqr import learn
+from torchlqr import Plant, learn
+from torchlqr.control.oracle import Policy
+from torchlqr.control.random import random_dynamics
+from torchlqr.envs.plant_env import PlantEnv
 
 
 def evidence(result):
@@ -92,3 +95,12 @@ def test_the_double_pendulum_is_balanced():
     for _ in range(1000):
         y, _, fell, _, _ = env.step(result.controller.step(y[states]))
         assert not fell
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_inputs_that_show_one_after_the_other_leave_a_linear_plant_at_zero(seed):
+    known = Plant(**random_dynamics(8, 4, 1.05, seed))
+    known = Plant(known.A, known.B * [0, 0.1, 1, 10])
+    result = learn(PlantEnv(known), Q=1, R=1, samples=2500, evaluation_samples=200)
+    assert np.abs(result.controller.u0).max() < 1
+    assert Policy(known, result.K).J < 1.1 * Policy(known, known.optimum[0]).J
