@@ -37,5 +37,6 @@ if __name__ == "__main__":
     print("| checkout | states | inputs | samples | CPU time | peak memory | cost gap |")
     print("| --- " * 7 + "|")
     for checkout in (here, *(Path(folder).resolve() for folder in sys.argv[1:])):
+        row(checkout, 20, 10, 2_000)  # fills the compiler's cache
         print(row(checkout, 100, 10, 20_000), flush=True)
     print(row(here, 500, 50, 20_000))
