@@ -27,18 +27,10 @@ from torchlqr.kernels.streams import open_stream, take
 from torchlqr.linalg import Array
 
 if TYPE_CHECKING:
-    from torchlqr.algorithms.single_timescale import SingleTimescale
+    from torchlqr.algorithms.single_timescale import Schedule, SingleTimescale
 
 
 class Constants(NamedTuple):
-    """The `Schedule`, then three settings."""
-
-    alpha: float
-    beta: float
-    gamma: float
-    actor_decay: float
-    critic_decay: float
-    decay_offset: float
     sigma: float
     critic_radius: float
     cost_radius: float
@@ -48,11 +40,12 @@ def fused_steps(learner: "SingleTimescale", launch: Launcher, steps: int) -> Non
     env, s = launch.env, learner.settings
     stationary = env.sampler == "stationary"
     covariance = covariance_arrays(env, s.sigma) if stationary else None
-    constants = Constants(*learner.schedule, s.sigma, s.critic_radius, s.cost_radius)
-    inputs = covariance, env.samples_per_call, constants, learner.t, learner.noise.keys
+    constants = Constants(s.sigma, s.critic_radius, s.cost_radius)
+    inputs = covariance, env.samples_per_call, learner.schedule, constants
+    stream = learner.t, learner.noise.keys
     state = learner.actor.K, learner.critic.weight, learner.eta
     marks = learner.cost_ball.bound, learner.critic_ball.bound, learner.alive, learner.samples_alive
-    launch(single_timescale, steps, *inputs, *state, *marks, lone=True)
+    launch(single_timescale, steps, *inputs, *stream, *state, *marks, lone=True)
     env.noise.position += steps * (env.samples_per_call * launch.size.d)
     env.noise.position += steps * stationary * env.num_states
     learner.noise.position += steps * env.num_inputs
@@ -65,6 +58,7 @@ def single_timescale(
     plant: PlantArrays,
     covariances: Covariance | None,
     samples_per_step: int,
+    schedule: "Schedule",
     constants: Constants,
     first_step: int,
     keys: Array,
@@ -94,9 +88,9 @@ def single_timescale(
         sampler = open_sampler(size, seeds, covariances)
 
     for t in range(first_step, first_step + steps):
-        alpha, beta, gamma = constants.alpha, constants.beta, constants.gamma
-        if constants.actor_decay or constants.critic_decay:
-            alpha, beta, gamma = _decayed(constants, t)
+        alpha, beta, gamma = schedule.alpha, schedule.beta, schedule.gamma
+        if schedule.actor_decay or schedule.critic_decay:
+            alpha, beta, gamma = _decayed(schedule, t)
         if covariances is not None:
             draw_stationary(sampler, simulator, K)
         for _ in range(samples_per_step):
@@ -133,7 +127,7 @@ def single_timescale(
 
 
 @routine
-def _decayed(c: Constants, t: int) -> tuple[float, float, float]:
+def _decayed(c: "Schedule", t: int) -> tuple[float, float, float]:
     """The twin of `Schedule.at`."""
     seldom()
     age = np.log(c.decay_offset + t)
