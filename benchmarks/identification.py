@@ -20,8 +20,8 @@ import scipy.signal
 import torchlqr
 from benchmarks.linear_rigs import MEASURED, Rig
 from torchlqr.control.design import lqg
+from torchlqr.control.fitting.identification import identify
 from torchlqr.control.goal import Goal, numbered
-from torchlqr.control.identification import identify
 from torchlqr.control.model import Model
 from torchlqr.linalg import Array, spectral_radius
 
@@ -30,7 +30,7 @@ Fitter = Callable[[Array, Array, int], Model]
 
 
 def ours(y: Array, u: Array, _: int) -> Model:
-    return identify(y, u, np.arange(len(y)) == 0).model
+    return identify(y, u, np.arange(len(y)) == 0)
 
 
 def sippy(y: Array, u: Array, order: int) -> Model:

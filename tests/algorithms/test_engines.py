@@ -13,9 +13,9 @@ from torchlqr import learn
 from torchlqr.jit import LARGEST_SPECIALISED
 from torchlqr.training import session as sessions
 from torchlqr.training.config import bundled, defaults
-from torchlqr.training.session import _locate
+from torchlqr.training.session import locate_method
 
-WITH_KERNEL = [name for name in SMALL if _locate(defaults("algo", name)).has_kernel()]
+WITH_KERNEL = [name for name in SMALL if locate_method(defaults("algo", name)).has_kernel()]
 VARIANTS = [(name, {}, "auto") for name in WITH_KERNEL] + [
     ("single_timescale", {}, "burn_in"),
     ("single_timescale", {}, "trajectory"),
@@ -102,7 +102,7 @@ class OnlyMeta(TorchDispatchMode):
     ("algo", "sampler"), [(name, "auto") for name in SMALL] + [("single_timescale", "burn_in")]
 )
 def test_steps_never_touch_the_host(algo, sampler, monkeypatch):
-    monkeypatch.setattr(sessions, "_device", lambda _: torch.device("meta"))
+    monkeypatch.setattr(sessions, "device_named", lambda _: torch.device("meta"))
     settings = {
         "zeroth_order": {"rollouts": 2, "length": 2},
         "double_loop": {"inner_steps": 4},
@@ -121,7 +121,7 @@ def test_steps_never_touch_the_host(algo, sampler, monkeypatch):
 
 
 def test_a_stationary_step_on_a_gpu_takes_about_a_hundred_operations(monkeypatch):
-    monkeypatch.setattr(sessions, "_device", lambda *_: torch.device("meta"))
+    monkeypatch.setattr(sessions, "device_named", lambda *_: torch.device("meta"))
     run = session(plant(), sampler="stationary", num_seeds=2)
     run.advance(1)
     with OnlyMeta() as mode:

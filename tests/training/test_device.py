@@ -18,7 +18,7 @@ from torchlqr.training.problem import Problem
     ],
 )
 def test_auto_takes_a_gpu_only_where_no_kernel_serves(algo, options, expected, monkeypatch):
-    monkeypatch.setattr(sessions, "_device", lambda _: torch.device("meta"))  # stands for a GPU
+    monkeypatch.setattr(sessions, "device_named", lambda _: torch.device("meta"))  # as a GPU
     config = run_config(algo, **{"device": "auto"} | options)
     run = sessions.Session(Problem.known("test", plant(), None), config)
     assert (run.env.device.type, run.engine) == expected

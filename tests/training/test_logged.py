@@ -78,7 +78,7 @@ def test_a_run_on_outputs_resumes_to_the_same_controller(cli):
     y, u = rig_log(MEASURED["oven"])
     save(np.column_stack([np.arange(2000) * 3, y, u]), "time,y1,u1")
     keys = "plant=data", "plant.path=log.csv", "plant.outputs=y", "plant.order=2", "plant.delay=13"
-    assert "order 2, and its inputs act 13" in cli("train", *keys, "hydra.run.dir=r").out
+    assert "order 2, a delay of 13" in cli("train", *keys, "hydra.run.dir=r").out
     before = summary_of("r")
     assert (before["dt"], before["seeds"][0]["K"]) == (3, None)
     assert not cli("train", "resume=r").failed

@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from torchlqr.algorithms.certainty_equivalence import CertaintyEquivalence
 from torchlqr.algorithms.shared.learner import Learner
-from torchlqr.control.identification import Identified, identify
+from torchlqr.control.fitting.identification import identify
 from torchlqr.control.model import Model
 from torchlqr.envs.recorded import LEAST_ROWS, RecordedEnv
 
@@ -40,7 +40,7 @@ class OutputFeedback(Learner):
         self.model(0)
 
     @cached_property
-    def _found(self) -> Identified:
+    def _found(self) -> Model:
         """A function of the log alone, so a checkpoint need not hold it."""
         data = self.env.data
         with tqdm(desc="Fitting", unit=" models", delay=1, leave=False, disable=None) as bar:
@@ -56,14 +56,4 @@ class OutputFeedback(Learner):
             return identify(*signals, data.order, data.delays, progress)
 
     def model(self, seed: int) -> Model:
-        return self._found.model
-
-    def notes(self) -> list[str]:
-        if not self.t:
-            return []
-        _, order, delays = self._found
-        late = ", ".join(map(str, delays))
-        return [
-            f"The model has order {order}, and its inputs act {late} samples late. plant.order and "
-            "plant.delay override these."
-        ]
+        return self._found

@@ -9,7 +9,7 @@ from torchlqr.settings import build
 from torchlqr.training.config import RunConfig, bundled, defaults
 from torchlqr.training.loop import train
 from torchlqr.training.metrics import Curves
-from torchlqr.training.session import Session, _device, _locate
+from torchlqr.training.session import Session, device_named, locate_method
 
 
 def check_first(
@@ -17,8 +17,8 @@ def check_first(
 ) -> None:
     """Refuse what can be refused without the plant, which may take minutes to read and solve."""
     own = {key: value for key, value in config.algo.items() if key not in ("name", "_target_")}
-    build((method or _locate(config.algo)).Settings, own, "algo.")
-    _device(config.device)
+    build((method or locate_method(config.algo)).Settings, own, "algo.")
+    device_named(config.device)
     if folder and not resume:
         refuse_to_overwrite(folder)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from torchlqr.checks.evidence import in_words
 from torchlqr.checks.margins import describe
+from torchlqr.runs.controllers import model_from
 from torchlqr.runs.formats import remarks
 
 _SHOWN = 20  # seeds, and poles
@@ -51,6 +52,8 @@ def _controller(best: dict[str, Any], summary: dict[str, Any]) -> list[str]:
     moved = any(c["y0"]) or any(c["u0"])
     if best["K"] is None:
         lines = [f"Learned an observer-based controller with {len(c['A'])} states {seed}"]
+        if model := model_from(summary["model"]):
+            lines += [f"Fitted model: {model.structure()}"]
     else:
         law = "u = u0 - K(x - y0)" if moved else "u = -Kx"
         lines = [f"Learned K, for {law} {seed}", *_matrix(best["K"])]

@@ -24,6 +24,8 @@ class Model:
     S: Array
     y0: Array
     u0: Array
+    # Of each input, beyond the usual step. The state ends with the inputs that are on their way.
+    delays: tuple[int, ...] = ()
 
     @classmethod
     def of_state(cls, A: Array, B: Array, D0: Array) -> "Model":
@@ -33,6 +35,10 @@ class Model:
     def __repr__(self) -> str:
         (p, n), m = self.C.shape, self.B.shape[1]
         return f"Model({n} states, {m} inputs, {p} outputs)"
+
+    def structure(self) -> str:
+        late = f"a delay of {', '.join(map(str, self.delays))} samples"
+        return f"order {len(self.A) - sum(self.delays)}, {late if any(self.delays) else 'no delay'}"
 
     def at_rest(self, target: Array, sizes: Array, drift: Array | float = 0.0) -> "Model":
         """The same plant about the point of rest that is nearest to `target`.

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlqr.control.history import History
-from torchlqr.control.survey import MOST_LAGS, Survey
+from torchlqr.control.local.history import History
+from torchlqr.control.local.survey import MOST_LAGS, Survey
 from torchlqr.envs.base import Env, Transition
 from torchlqr.envs.simulator import Simulator, Step
 from torchlqr.errors import InputError

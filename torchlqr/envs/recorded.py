@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlqr.control.autoregression import Signals, as_model, regress
+from torchlqr.control.fitting.autoregression import Signals, as_model, regress
+from torchlqr.control.fitting.regression import Costs, definite
 from torchlqr.control.model import Model
-from torchlqr.control.regression import Costs, definite
 from torchlqr.envs.base import Env, Transition
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array, svec

@@ -64,7 +64,8 @@ def _plant(run: Path, summary: Mapping[str, Any]) -> Model | None:
 def _sections(
     summary: dict[str, Any], record: Mapping[str, Any], c: Controller, plant: Model | None
 ) -> Iterator[str]:
-    yield "<h2>The controller</h2>" + _table(_facts(record, c))
+    fitted = {"fitted model": plant.structure()} if plant and plant.delays else {}
+    yield "<h2>The controller</h2>" + _table(_facts(record, c) | fitted)
     if record["evidence"]:
         heading, costs = in_words(record["evidence"])
         yield f"<h2>Cost</h2><p>{escape(heading)}.</p>{_table(costs)}"

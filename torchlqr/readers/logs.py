@@ -9,18 +9,18 @@ import numpy as np
 
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
-from torchlqr.readers.angles import seems_to_wrap, unwrap
 from torchlqr.readers.cells import Cells
 from torchlqr.readers.choice import Keys
 from torchlqr.readers.clock import Clock
 from torchlqr.readers.columns import as_names, find_columns
-from torchlqr.readers.glitches import without_glitches
-from torchlqr.readers.order import NoClockError, in_order, with_restarts, without_empty
-from torchlqr.readers.resampling import gathered, is_scattered
+from torchlqr.readers.mending.angles import seems_to_wrap, unwrap
+from torchlqr.readers.mending.glitches import without_glitches
+from torchlqr.readers.mending.order import NoClockError, in_order, with_restarts, without_empty
+from torchlqr.readers.mending.resampling import gathered, is_scattered
+from torchlqr.readers.mending.spacing import evenly_spaced
+from torchlqr.readers.mending.stalls import without_stalls
 from torchlqr.readers.rows import Findings, Rows, thinned
 from torchlqr.readers.sources import open_columns, path_of
-from torchlqr.readers.spacing import evenly_spaced
-from torchlqr.readers.stalls import without_stalls
 from torchlqr.settings import build
 
 log = logging.getLogger(__name__)

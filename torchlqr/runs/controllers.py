@@ -55,7 +55,8 @@ def model_record(model: Model | None) -> dict[str, Any] | None:
 def model_from(record: Mapping[str, Any] | None) -> Model | None:
     if record is None:
         return None
-    values = {key: np.array(value, float) for key, value in record.items()}
+    values: dict[str, Any] = {key: np.array(value, float) for key, value in record.items()}
+    values["delays"] = tuple(record["delays"])
     return Model(**{"C": np.eye(len(values["A"])), "L": values["A"]} | values)
 
 

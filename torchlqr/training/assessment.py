@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchlqr.checks import known, logged
+from torchlqr.checks import known
+from torchlqr.checks.logs import check as logged
 from torchlqr.checks.verdict import Check, Finding, Level
 from torchlqr.control.controller import Controller
 from torchlqr.control.design import lqg, tracking

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchlqr.control.autoregression import Signals, log_det
+from torchlqr.control.fitting.autoregression import Signals, log_det
 from torchlqr.control.goal import Goal
 from torchlqr.control.matrices import cost_matrix, has_weights
 from torchlqr.control.plant import note_default_weights

@@ -31,7 +31,7 @@ class Session(Stateful):
 
     def __init__(self, problem: Problem, config: RunConfig, method: type[Learner] | None = None):
         self.problem, self.config = problem, config
-        method = method or _locate(config.algo)
+        method = method or locate_method(config.algo)
         own = {key: value for key, value in config.algo.items() if key not in ("name", "_target_")}
         method_settings = settings.build(method.Settings, own, "algo.")
         self.algo = str(config.algo.get("name") or method.__name__)
@@ -167,7 +167,7 @@ class Session(Stateful):
         """A compiled step on the CPU takes less time than a GPU needs to start one operation."""
         name, cpu = self.config.device, torch.device("cpu")
         compiled = name == "auto" and self._choose_engine(method, cpu) == "fused"
-        return cpu if compiled else _device(name)
+        return cpu if compiled else device_named(name)
 
     def _choose_engine(self, method: type[Learner], device: torch.device) -> str:
         obstacles = {
@@ -182,7 +182,7 @@ class Session(Stateful):
         return "torch" if found or self.config.engine == "torch" else "fused"
 
 
-def _locate(algo: Mapping[str, Any]) -> type[Learner]:
+def locate_method(algo: Mapping[str, Any]) -> type[Learner]:
     target = str(algo.get("_target_"))
     module, _, name = target.rpartition(".")
     try:
@@ -197,7 +197,7 @@ def _locate(algo: Mapping[str, Any]) -> type[Learner]:
     return method
 
 
-def _device(name: str) -> torch.device:
+def device_named(name: str) -> torch.device:
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     kind, _, index = name.partition(":")

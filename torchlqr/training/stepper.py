@@ -17,7 +17,7 @@ from torchlqr.linalg import Array
 from torchlqr.settings import build
 from torchlqr.state import Stateful
 from torchlqr.training.config import defaults
-from torchlqr.training.session import _locate
+from torchlqr.training.session import locate_method
 
 log = logging.getLogger(__name__)
 
@@ -131,7 +131,7 @@ def _method(
     if settings.get("schedule") == "horizon" and horizon is None:
         raise InputError("algo.schedule=horizon needs the horizon. Give it as samples=.")
     values = defaults("algo", str(algo))
-    method = _locate(values)
+    method = locate_method(values)
     del values["name"], values["_target_"]
     values |= settings
     for (key, bound), free in WITHOUT_HORIZON.items():

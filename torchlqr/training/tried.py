@@ -5,16 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from torchlqr.checks import simulated
-from torchlqr.checks.trial import Trial
+from torchlqr.checks.simulators.check import findings_of
+from torchlqr.checks.simulators.trial import Trial
 from torchlqr.checks.verdict import Check, Finding, Verdict
 from torchlqr.control.controller import Controller
 from torchlqr.control.design import lqg, tracking
 from torchlqr.control.goal import Goal
+from torchlqr.control.local.observed import observed_models
+from torchlqr.control.local.survey import Survey
 from torchlqr.control.loop import Loop
 from torchlqr.control.model import Model
-from torchlqr.control.observed import observed_models
-from torchlqr.control.survey import Survey
 from torchlqr.envs.gym import GymEnv
 from torchlqr.training.session import Session
 
@@ -64,7 +64,7 @@ def on_simulator(session: Session, seed: int, earlier: Check | None = None) -> C
         "learned": trial.record("learned gain" if goal.is_state else "learned controller"),
         "falls_while_learning": copy.falls,
     }
-    findings = simulated.findings(trial, starts, gain, survey)
+    findings = findings_of(trial, starts, gain, survey)
     findings += [Finding(Verdict.of(findings).level, note) for note in notes]
     fitted = model if session.learner.fits_model else None
     return Check(trial.controller, findings, evidence, model, fitted)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchlqr.algorithms.shared.blocks import BlockLearner
-from torchlqr.control.survey import Survey
+from torchlqr.control.local.survey import Survey
 from torchlqr.envs.gym import Copy, GymEnv
 from torchlqr.linalg import Array
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchlqr.checks.rivals import History
-from torchlqr.control.autoregression import PIECE, Signals, log_det, regress
+from torchlqr.checks.logs.rivals import History
+from torchlqr.control.fitting.autoregression import PIECE, Signals, log_det, regress
 from torchlqr.control.goal import Goal
 from torchlqr.linalg import Array
 

@@ -6,11 +6,11 @@ import scipy.linalg
 
 from benchmarks.linear_rigs import MEASURED
 from tests.helpers import rig_log
-from torchlqr.control.autoregression import Signals
 from torchlqr.control.design import lqg
+from torchlqr.control.fitting.autoregression import Signals
+from torchlqr.control.fitting.identification import identify
+from torchlqr.control.fitting.predictor import Predictor
 from torchlqr.control.goal import Goal
-from torchlqr.control.identification import identify
-from torchlqr.control.predictor import Predictor
 
 
 def fit(y, u, length=None, **keys):
@@ -29,14 +29,14 @@ def gap(rig, model):
 @pytest.mark.parametrize("name", MEASURED)
 def test_the_controller_of_the_fit_is_nearly_optimal(name):
     rig = MEASURED[name]
-    assert gap(rig, fit(*rig_log(rig, 4000)).model) < 0.02
+    assert gap(rig, fit(*rig_log(rig, 4000))) < 0.02
 
 
 def test_order_and_delay_are_found_or_given():
     y, u = rig_log(MEASURED["inverse response"], 3000)
-    assert fit(y, u)[1:] == (3, (3,))
+    assert fit(y, u).structure() == "order 3, a delay of 3 samples"
     found = fit(y, u, order=5, delays=(1,))
-    assert (found.order, found.delays, len(found.model.A)) == (5, (1,), 6)
+    assert (found.delays, len(found.A)) == ((1,), 6)
     with pytest.raises(ValueError, match="at most half a stretch"):
         fit(y, u, delays=(2000,))
 
@@ -45,7 +45,7 @@ def test_units_and_the_operating_point_do_not_matter():
     rig = MEASURED["column"]
     y, u = rig_log(rig)
     a, b = np.array([1e5, 1e-4]), np.array([1e-6, 1e3])
-    plain, scaled = fit(y, u).model, fit(a * (y + 7), b * (u - 3)).model
+    plain, scaled = fit(y, u), fit(a * (y + 7), b * (u - 3))
     A, B, C, D = designed(scaled, rig.Q / np.outer(a, a), rig.R / np.outer(b, b))
     back = A, B * a, C / b[:, None], D * a / b[:, None]
     assert rig.gap(back) == pytest.approx(gap(rig, plain), abs=1e-5)
@@ -56,18 +56,18 @@ def test_units_and_the_operating_point_do_not_matter():
 def test_many_short_episodes_serve_as_one_long_one():
     rig = MEASURED["crane"]
     y, u = (each.reshape(50, 80, -1)[::-1].reshape(4000, -1) for each in rig_log(rig, 4000))
-    assert gap(rig, fit(y, u, 80).model) < 0.03
+    assert gap(rig, fit(y, u, 80)) < 0.03
 
 
 def test_a_sum_of_sines_is_test_signal_enough():
     rig, random = MEASURED["magnet"], np.random.default_rng(1)
     signal = np.sin(np.outer(np.arange(3000), np.geomspace(0.03, 1.2, 9)) + np.arange(9) ** 2)
-    assert gap(rig, fit(*rig.record(random, signal.sum(1, keepdims=True) / 2)).model) < 0.02
+    assert gap(rig, fit(*rig.record(random, signal.sum(1, keepdims=True) / 2))) < 0.02
 
 
 def test_a_log_without_any_noise_gives_the_plant_and_real_feedback():
     rig = MEASURED["inverse response"]
-    model = fit(*rig_log(replace(rig, G=0 * rig.G, noise=0 * rig.noise), 1000)).model
+    model = fit(*rig_log(replace(rig, G=0 * rig.G, noise=0 * rig.noise), 1000))
     for k in range(12):
         found, true = (s.C @ np.linalg.matrix_power(s.A, k) @ s.B for s in (model, rig))
         np.testing.assert_allclose(found, true, atol=1e-4)

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from torchlqr.control.history import Rows
+from torchlqr.control.fitting.regression import Costs, definite
+from torchlqr.control.local.history import Rows
 from torchlqr.control.model import Model
-from torchlqr.control.regression import Costs, definite
 from torchlqr.linalg import Array
 
 SIGNIFICANT = 5.0  # standard errors

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from torchlqr.control.autoregression import Signals, as_model, best_lags, input_prior
 from torchlqr.control.design import lqg
+from torchlqr.control.fitting.autoregression import Signals, as_model, best_lags, input_prior
 from torchlqr.control.goal import Goal
 from torchlqr.control.loop import Linear, Loop
 from torchlqr.control.model import Model

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchlqr.checks import blemishes, costs, drives
-from torchlqr.checks.held_out import held_out
-from torchlqr.checks.rivals import History, cost_gap, without_hum
+from torchlqr.checks.logs import blemishes, costs, drives
+from torchlqr.checks.logs.held_out import held_out
+from torchlqr.checks.logs.rivals import History, cost_gap, without_hum
 from torchlqr.checks.verdict import Check, Finding, Level, percent, worst
-from torchlqr.control.autoregression import Signals
 from torchlqr.control.controller import Controller
+from torchlqr.control.fitting.autoregression import Signals
+from torchlqr.control.fitting.identification import LEAST_DISTURBANCE
 from torchlqr.control.goal import Goal
-from torchlqr.control.identification import LEAST_DISTURBANCE
 from torchlqr.control.loop import Loop
 from torchlqr.control.model import Model
 from torchlqr.linalg import Array

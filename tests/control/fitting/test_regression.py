@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from tests.helpers import random_plant, session
-from torchlqr.control.regression import Dynamics, LeastSquares
+from torchlqr.control.fitting.regression import Dynamics, LeastSquares
 from torchlqr.linalg import lyapunov
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchlqr.checks.rivals import History
+from torchlqr.checks.logs.rivals import History
 from torchlqr.checks.verdict import Finding
 from torchlqr.linalg import Array
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlqr.checks.blemishes import BEYOND_CHANCE
-from torchlqr.checks.rivals import History
-from torchlqr.control.autoregression import Signals
+from torchlqr.checks.logs.blemishes import BEYOND_CHANCE
+from torchlqr.checks.logs.rivals import History
+from torchlqr.control.fitting.autoregression import Signals
 from torchlqr.linalg import Array
 
 SHARES = np.linspace(0.1, 0.49, 24)  # of the samples, on one side of the median

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from torchlqr.checks.blemishes import has_feedback
-from torchlqr.checks.rivals import History
+from torchlqr.checks.logs.blemishes import has_feedback
+from torchlqr.checks.logs.rivals import History
 from torchlqr.checks.verdict import cost_record
 from torchlqr.control.controller import Controller
 from torchlqr.control.goal import Goal

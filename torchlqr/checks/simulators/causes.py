@@ -5,16 +5,14 @@ from typing import Any
 import numpy as np
 
 from torchlqr.checks.verdict import Finding
-from torchlqr.control.holding import Holding
-from torchlqr.control.local import SIGNIFICANT, LocalFit
-from torchlqr.control.survey import MOST_LAGS, Survey
+from torchlqr.control.local.fit import SIGNIFICANT, LocalFit
+from torchlqr.control.local.holding import Holding
+from torchlqr.control.local.survey import MOST_LAGS, Survey
 from torchlqr.linalg import Array
 
 BENT = 0.2  # the share of a signal's change in a step that is curvature, in a plant far from linear
-NOISY, FORETOLD = (
-    0.01,
-    0.75,
-)  # noise as a share of that change, and what earlier samples leave of it
+# Noise as a share of that change, and what earlier samples leave of it.
+NOISY, FORETOLD = 0.01, 0.75
 NEAR = 0.4  # of each entry's usual distance from the goal
 COSTLY = 0.1  # a cost gap
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchlqr.checks.causes import COSTLY, causes, listed
-from torchlqr.checks.trial import Trial
+from torchlqr.checks.simulators.causes import COSTLY, causes, listed
+from torchlqr.checks.simulators.trial import Trial
 from torchlqr.checks.verdict import Finding, Level, Verdict, percent
+from torchlqr.control.local.survey import Survey
 from torchlqr.control.loop import Loop
-from torchlqr.control.survey import Survey
 from torchlqr.linalg import Array, lyapunov
 
 SATURATED = 0.25  # the share of the steps that an input may spend at its limits
@@ -21,7 +21,7 @@ ADVICE = (
 )
 
 
-def findings(trial: Trial, starts: Trial, K: Array, survey: Survey | None) -> list[Finding]:
+def findings_of(trial: Trial, starts: Trial, K: Array, survey: Survey | None) -> list[Finding]:
     """`starts` holds more, short episodes. K is the gain that the controller is built on.
 
     A run with next to no samples has no survey.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlqr.control.autoregression import (
+from torchlqr.control.fitting.autoregression import (
     Signals,
     best_lags,
     input_prior,
@@ -14,8 +14,8 @@ from torchlqr.control.autoregression import (
     regress,
     triangle,
 )
-from torchlqr.control.predictor import Predictor, refinements
-from torchlqr.control.subspace import Subspace
+from torchlqr.control.fitting.predictor import Predictor, refinements
+from torchlqr.control.fitting.subspace import Subspace
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 

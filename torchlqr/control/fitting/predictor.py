@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from torchlqr.control.autoregression import Signals, log_det
+from torchlqr.control.fitting.autoregression import Signals, log_det
 from torchlqr.linalg import Array, spectral_radius
 
 ENOUGH = 1.0  # a step that gains less in twice the log likelihood is the last

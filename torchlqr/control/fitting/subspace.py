@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from torchlqr.control.autoregression import Signals, regress
-from torchlqr.control.predictor import Predictor
+from torchlqr.control.fitting.autoregression import Signals, regress
+from torchlqr.control.fitting.predictor import Predictor
 from torchlqr.linalg import Array
 
 

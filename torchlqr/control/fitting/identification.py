@@ -2,15 +2,15 @@
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
-from torchlqr.control.autoregression import Signals
+from torchlqr.control.fitting.autoregression import Signals
+from torchlqr.control.fitting.predictor import Predictor, refinements
+from torchlqr.control.fitting.structure import STEPS, Search
 from torchlqr.control.model import Model
-from torchlqr.control.predictor import Predictor, refinements
-from torchlqr.control.structure import STEPS, Search
 from torchlqr.linalg import Array
 
 SEARCH_ROWS = 10_000  # order and delays are chosen on about so many
@@ -21,12 +21,6 @@ LEAST_DISTURBANCE = 0.002
 LEAST_BLUR = 0.03
 
 
-class Identified(NamedTuple):
-    model: Model  # its state ends with the inputs that are still on their way
-    order: int  # without those
-    delays: tuple[int, ...]  # of each input, beyond the one step that every sampled plant takes
-
-
 def identify(
     y: Array,
     u: Array,
@@ -34,7 +28,7 @@ def identify(
     order: int | None = None,
     delays: tuple[int, ...] | None = None,
     progress: Callable[[str], object] = lambda _: None,
-) -> Identified:
+) -> Model:
     """Fit y, (rows, p), and u, (rows, m), with or without feedback between them.
 
     Row t holds a measurement and the input that was chosen after it. `first` marks the rows that
@@ -48,7 +42,7 @@ def identify(
         progress("refining")
     model = _with_delays(signals, predictor, S, delays)
     floor = LEAST_DISTURBANCE * signals.scale[signals.p :]
-    return Identified(model.disturbed(floor, LEAST_BLUR), len(predictor.F), delays)
+    return replace(model.disturbed(floor, LEAST_BLUR), delays=delays)
 
 
 def _with_delays(

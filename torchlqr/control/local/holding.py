@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from torchlqr.control.local import LocalFit
+from torchlqr.control.local.fit import LocalFit
 from torchlqr.control.riccati import riccati
 from torchlqr.linalg import Array, lyapunov
 

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -51,7 +52,7 @@ def test_the_cause_is_named(rig, name, key, cause):
 
 
 def test_a_controller_is_judged_on_the_plant_as_it_was_last():
-    rig = WHOLE["converter"]
+    rig = replace(WHOLE["converter"], R=np.eye(1))
     y, u = rig_log(rig, actuator=lambda t, u: u * (1 if t > 1600 else 0.2))
     result = learn_rig(rig, y, u, "states")
     assert rig.gap(result.controller.linear()) > 0.15

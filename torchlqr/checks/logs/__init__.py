@@ -1,0 +1,1 @@
+"""Whether a log vouches for a controller. `check` is the way in."""

@@ -1,0 +1,1 @@
+"""A nonlinear plant near its goal, from its transitions. `survey` is the way in."""
