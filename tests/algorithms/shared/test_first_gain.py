@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import PLANTS, column, plant, session
-from torchlqr import learn
+from torchlqr import Plant, learn
 from torchlqr.control.oracle import Policy
 
 
@@ -13,6 +13,14 @@ def test_the_first_gain_stabilises_and_is_zero_only_for_a_clearly_stable_plant(n
     run.advance(run.offset)
     assert (Policy(known, run.K0).spectral_radius < 1).all()
     assert run.K0.any() == (np.abs(np.linalg.eigvals(known.A)).max() > 0.99)
+
+
+def test_the_first_gain_stabilises_a_quickly_sampled_plant():
+    A = [[0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 22, 0]]
+    known = Plant(A, [0, 1, 0, 2], dt=0.005)
+    run = session(known, "certainty_equivalence", num_seeds=10)
+    run.advance(run.offset)
+    assert (Policy(known, run.K0).spectral_radius < 1).all()
 
 
 @pytest.mark.parametrize("sampler", ["stationary", "trajectory"])

@@ -15,6 +15,10 @@ ROLLOUT = 5  # steps between looks at the state
 GROWTH = 100.0  # an episode ends when the state is this many times the size of a first step
 ROUNDS = 10
 MOST_SAMPLES = 500  # for each state and input
+# The noise hides what the inputs do to a slow mode, though they show well in the states. So while
+# the fitted loop's radius is over SLOW the search gets louder, up to LOUDEST times the noise. Loud
+# inputs look cheap, so the last gain weighs them GENTLER times more.
+SLOW, LOUDEST, GENTLER = 0.98, 1e6, 1e4
 
 
 class FirstGain(BlockLearner):
@@ -68,15 +72,24 @@ class FirstGain(BlockLearner):
     def design(self, last: bool) -> None:
         A, B, noise = self.dynamics.model()
         scales = self.dynamics.scales()[:, :-1]
-        K = lqr_gain(A, B, torch.diag_embed(scales**-2), scales)
+        weights = scales**-2
+        K = lqr_gain(A, B, weights.diag_embed(), scales)
+        slow = ~_stable((A - B @ K) / SLOW) & ("interaction" in self.env.offers)
         if last:
+            weights[:, self.env.num_states :] *= torch.where(slow, GENTLER, 1.0)[:, None]
+            K = lqr_gain(A, B, weights.diag_embed(), scales)
             # Least squares puts a pole that lies on the unit circle about 5 / samples inside it.
-            margin = 1 + 50 / self.budget
-            identity = torch.diag_embed(torch.ones_like(noise))
-            stable = lyapunov(margin * A, identity, stop_early=A.is_cpu).isfinite().all(2).all(1)
-            K = torch.where(stable[:, None, None], 0.0, K)
+            K = torch.where(_stable((1 + 50 / self.budget) * A)[:, None, None], 0.0, K)
         self.set_gain(where_finite(K, self.actor.K))
-        self.exploration = self.env.limit_exploration(louder(self.exploration, B, noise))
+        sigma = louder(self.exploration, B, noise)
+        loud = (10 * self.exploration).minimum(LOUDEST * noise.amax(1, keepdim=True))
+        sigma = torch.where(slow[:, None], sigma.fmax(loud.to(sigma.dtype)), sigma)
+        self.exploration = self.env.limit_exploration(sigma)
+
+
+def _stable(F: Tensor) -> Tensor:
+    identity = torch.ones_like(F[:, 0]).diag_embed()
+    return lyapunov(F, identity, stop_early=F.is_cpu).isfinite().all(2).all(1)
 
 
 def first_gain_from_log(env: RecordedEnv, budget: int) -> Tensor:
