@@ -18,9 +18,14 @@ class Outcome(NamedTuple):
 @pytest.fixture(autouse=True)
 def _own_folder_and_plain_logging(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    root = logging.getLogger()
+    monkeypatch.setattr(root, "handlers", [*root.handlers])  # Hydra sets up logging anew
+    level = root.level
     yield
+    root.setLevel(level)
     logger = logging.getLogger("torchlqr")
     logger.handlers, logger.propagate = [], True
+    logger.setLevel(logging.NOTSET)
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from benchmarks.linear_rigs import MEASURED
+from benchmarks.linear_rigs import MEASURED, WHOLE
 from tests.helpers import rig_log
 from torchlqr.control.design import lqg
 from torchlqr.control.fitting.autoregression import Signals
@@ -30,6 +30,12 @@ def gap(rig, model):
 def test_the_controller_of_the_fit_is_nearly_optimal(name):
     rig = MEASURED[name]
     assert gap(rig, fit(*rig_log(rig, 4000))) < 0.02
+
+
+@pytest.mark.parametrize("name", WHOLE)
+def test_exact_sensors_behind_a_lag_and_a_delay(name):
+    rig = WHOLE[name].lagged(0.6).lagged(0.0)
+    assert gap(rig, fit(*rig_log(rig))) < 0.02
 
 
 def test_order_and_delay_are_found_or_given():

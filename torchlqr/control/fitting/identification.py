@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from torchlqr.control.fitting.autoregression import Signals
-from torchlqr.control.fitting.predictor import Predictor, refinements
+from torchlqr.control.fitting.predictor import LEAST_BLUR, Predictor, refinements
 from torchlqr.control.fitting.structure import STEPS, Search
 from torchlqr.control.model import Model
 from torchlqr.linalg import Array
@@ -17,8 +17,6 @@ SEARCH_ROWS = 10_000  # order and delays are chosen on about so many
 # A quiet log must not give a deaf observer. So the model has at least this much noise at each
 # input, as a share of the input's deviation in the log.
 LEAST_DISTURBANCE = 0.002
-# Nor may it rely on an exact relation between sensors. So each has noise of its own, as this share.
-LEAST_BLUR = 0.03
 
 
 def identify(

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from torchlqr.control.fitting.autoregression import Signals, log_det
+from torchlqr.control.fitting.autoregression import Signals
 from torchlqr.linalg import Array, spectral_radius
 
+# Exact sensors can be tied to each other far more tightly than their errors are small. Neither the
+# fit nor the observer may lean on that, so each counts as having noise of its own, as this share.
+LEAST_BLUR = 0.1
 ENOUGH = 1.0  # a step that gains less in twice the log likelihood is the last
 DAMPINGS = 10.0 ** np.arange(-13, 1, 1.5)
 
@@ -78,6 +81,15 @@ class Predictor:
         return Predictor(F, G, self.C + direct[:, :n], self.offset + direct[:, n])
 
 
+def blurred(S: Array) -> Array:
+    return S + np.diag(LEAST_BLUR**2 * S.diagonal())
+
+
+def misfit(S: Array) -> float:
+    """Minus twice the log likelihood of a row, up to a constant."""
+    return float(np.linalg.slogdet(blurred(S))[1])
+
+
 def recursion(F: Array, pushes: Array) -> Array:
     """x(t) = F x(t - 1) + pushes(t), for pushes (count, rows, n), as one banded solve."""
     count, rows, n = pushes.shape
@@ -95,7 +107,7 @@ def refinements(predictor: Predictor, signals: Signals) -> Iterator[tuple[Predic
     # A predictor that never forgets would fit the log's drift with its first state.
     slowest = max(1 - 10 / rows, float(spectral_radius(predictor.F)))
     while True:
-        whiten = np.linalg.inv(np.linalg.cholesky(S + 1e-13 * np.diag(S.diagonal())))
+        whiten = np.linalg.inv(np.linalg.cholesky(blurred(S)))
         gram: Any = sum(predictor.slopes(signals.z[piece], whiten) for piece in signals.pieces())
         sizes = np.sqrt(gram.diagonal()[:-1].clip(min=1e-13))
         values, V = np.linalg.eigh(gram[:-1, :-1] / np.outer(sizes, sizes))
@@ -104,7 +116,7 @@ def refinements(predictor: Predictor, signals: Signals) -> Iterator[tuple[Predic
             trial = predictor.moved(V @ shares / sizes)
             if spectral_radius(trial.F) <= slowest:
                 S_trial = trial.covariance(signals)
-                if (gain := rows * (log_det(S) - log_det(S_trial)) / 2) > 0:
+                if (gain := rows * (misfit(S) - misfit(S_trial))) > 0:
                     break
         else:
             return

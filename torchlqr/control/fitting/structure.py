@@ -14,11 +14,12 @@ from torchlqr.control.fitting.autoregression import (
     regress,
     triangle,
 )
-from torchlqr.control.fitting.predictor import Predictor, refinements
+from torchlqr.control.fitting.predictor import Predictor, misfit, refinements
 from torchlqr.control.fitting.subspace import Subspace
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 
+RIDGE = 0.1  # of each measurement's surprise: the guesses of exact data would be wild without it
 MOST_STATES = 30
 STEPS = 12  # of refinement, at most
 
@@ -59,6 +60,8 @@ class Search:
         self.lags = min(max(best_lags(R, signals, self.rows, 2), self.least_lags, 4), most)
         k, y = 1 + self.lags * width, R[:, -width:][:, :p]
         pulls = input_prior(R[:k, :k], y[:k], triangle([y[k:]]) / self.rows**0.5, signals)[0]
+        surprise = np.append(np.linalg.norm(y[k:], axis=0), np.zeros(signals.m))
+        pulls[1:] += RIDGE * np.resize(surprise, k - 1)
         self.R = triangle([R, np.eye(k, len(R)) * pulls[:, None]])
 
         self.orders = [order] if order else [*range(1, min(MOST_STATES, self.lags * p) + 1)]
@@ -149,4 +152,4 @@ class Search:
     def score(self, order: int, S: Array) -> float:
         rows = int((self.signals.age >= self.latest.max()).sum())
         parameters = order * (2 * self.signals.p + self.signals.m)
-        return rows * log_det(S) / 2 + parameters * np.log(rows)
+        return rows * misfit(S) + parameters * np.log(rows)
