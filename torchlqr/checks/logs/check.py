@@ -25,7 +25,7 @@ RIVAL_GAP = 0.5  # the same on the other models
 CHANGE = 0.15  # what the gap may grow by on a part of the log, unless chance explains more
 # A gain on the state is meant for disturbances, and a quiet log may show sensor noise alone.
 STATE_DISTURBANCE = 0.05
-MORE = "Record a longer log, with a larger test signal that changes more often."
+MORE = "Record a longer log with a larger, quicker test signal, or raise R to ask for less."
 
 
 def check(
