@@ -37,7 +37,7 @@ class Model:
         return f"Model({n} states, {m} inputs, {p} outputs)"
 
     def structure(self) -> str:
-        late = f"a delay of {', '.join(map(str, self.delays))} samples"
+        late = f"a delay of {', '.join(map(str, self.delays))} sample{'s' * (self.delays != (1,))}"
         return f"order {len(self.A) - sum(self.delays)}, {late if any(self.delays) else 'no delay'}"
 
     def at_rest(self, target: Array, sizes: Array, drift: Array | float = 0.0) -> "Model":
