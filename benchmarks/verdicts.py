@@ -1,6 +1,6 @@
 """Sets the verdict on blemished logs beside the controller's true cost.
 
-python -m benchmarks.verdicts [FIRST_SEED [SEEDS]]
+python -m benchmarks.verdicts [SEED]
 """
 
 import logging
@@ -134,31 +134,30 @@ BLEMISHES: dict[str, Blemish] = {
 }
 
 
-def outcomes(seeds: range) -> Iterator[tuple[str, str, str, float, list[str]]]:
+def outcomes(seed: int) -> Iterator[tuple[str, str, str, float, list[str]]]:
     """For each log: its blemish, its rig, the verdict, the true cost gap and the reasons."""
-    for seed in seeds:
-        for key, rigs in ("states", WHOLE), ("outputs", MEASURED):
-            for i, (name, blemish) in enumerate(BLEMISHES.items()):
-                for j, (title, rig) in enumerate(rigs.items()):
-                    with np.errstate(all="ignore"):
-                        truth, y, u = blemish(rig, np.random.default_rng([seed, i, j]))
-                    if not np.abs(u / rig.drive).max() < 100:  # the rig fell: nobody has that log
-                        continue
-                    try:
-                        log = torchlqr.Log({"y": y, "u": u}, **{key: "y"})
-                        result = torchlqr.learn(log, Q=rig.Q, R=rig.R)
-                    except ValueError as refusal:
-                        yield name, f"{title} ({key})", "refused", np.nan, [str(refusal)]
-                        continue
-                    verdict, gap = result.verdict, truth.gap(result.controller.linear())
-                    yield name, f"{title} ({key})", verdict.level, gap, verdict.reasons
+    for key, rigs in ("states", WHOLE), ("outputs", MEASURED):
+        for i, (name, blemish) in enumerate(BLEMISHES.items()):
+            for j, (title, rig) in enumerate(rigs.items()):
+                with np.errstate(all="ignore"):
+                    truth, y, u = blemish(rig, np.random.default_rng([seed, i, j]))
+                if not np.abs(u / rig.drive).max() < 100:  # the rig fell: nobody has that log
+                    continue
+                try:
+                    log = torchlqr.Log({"y": y, "u": u}, **{key: "y"})
+                    result = torchlqr.learn(log, Q=rig.Q, R=rig.R)
+                except ValueError as refusal:
+                    yield name, f"{title} ({key})", "refused", np.nan, [str(refusal)]
+                    continue
+                verdict, gap = result.verdict, truth.gap(result.controller.linear())
+                yield name, f"{title} ({key})", verdict.level, gap, verdict.reasons
 
 
 def main() -> None:
     logging.disable(logging.WARNING)
-    first, count = (int(each) for each in [*sys.argv[1:], *["100", "1"][len(sys.argv) - 1 :]])
+    seed = int(sys.argv[1]) if sys.argv[1:] else 300
     counts: dict[str, Counter[str]] = defaultdict(Counter)
-    for blemish, rig, level, gap, reasons in outcomes(range(first, first + count)):
+    for blemish, rig, level, gap, reasons in outcomes(seed):
         quality = "good" if gap <= 0.05 else "bad" if gap > 0.5 else "other"
         for row in blemish, "all":
             counts[row].update(["logs", quality, f"{quality} {level}"])
