@@ -11,7 +11,7 @@ from torchlqr import settings
 from torchlqr.algorithms.certainty_equivalence import CertaintyEquivalence
 from torchlqr.algorithms.output_feedback import OutputFeedback
 from torchlqr.algorithms.shared.approach import Approach
-from torchlqr.algorithms.shared.first_gain import FirstGain, first_gain_from_log
+from torchlqr.algorithms.shared.first_gain import FirstGain, SureFirstGain, first_gain_from_log
 from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.envs.base import CAPABILITIES
 from torchlqr.envs.linear import LinearEnv
@@ -47,7 +47,7 @@ class Session(Stateful):
             launch = Launcher(self.env, config.thread_count)
 
         budget = problem.budget(config.samples)
-        self.search = self._search(budget, launch)
+        self.search = self._search(method, budget, launch)
         self.offset = self.search.budget if self.search else 0  # samples before the learner's
         self.learner = method(self.env, method_settings, budget - self.offset, launch)
         self.learner.require_budget(self.learner.step_samples())
@@ -136,14 +136,16 @@ class Session(Stateful):
     def _nonlinear(self) -> bool:
         return isinstance(self.problem.source, Simulator) and self.problem.source.nonlinear
 
-    def _search(self, budget: int, launch: Launcher | None) -> Learner | None:
+    def _search(
+        self, method: type[Learner], budget: int, launch: Launcher | None
+    ) -> Learner | None:
         """The stage before the learner's. A nonlinear simulator needs it even with K0, for u0."""
         env, given = self.env, self.problem.K0 is not None
         if isinstance(env, RecordedEnv):
             return None
         if given and (not self._nonlinear or budget < FirstGain.least_budget(env)):
             return None
-        stage = Approach if self._nonlinear else FirstGain
+        stage = Approach if self._nonlinear else FirstGain if method.fits_model else SureFirstGain
         return stage(env, None, FirstGain.share(env, budget), launch)
 
     def _choose_sampler(self, method: type[Learner]) -> str:

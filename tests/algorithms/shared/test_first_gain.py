@@ -18,7 +18,7 @@ def test_the_first_gain_stabilises_and_is_zero_only_for_a_clearly_stable_plant(n
 def test_the_first_gain_stabilises_a_quickly_sampled_plant():
     A = [[0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 22, 0]]
     known = Plant(A, [0, 1, 0, 2], dt=0.005)
-    run = session(known, "certainty_equivalence", num_seeds=10)
+    run = session(known, "preconditioned", num_seeds=10)
     run.advance(run.offset)
     assert (Policy(known, run.K0).spectral_radius < 1).all()
 

@@ -74,7 +74,7 @@ class FirstGain(BlockLearner):
         scales = self.dynamics.scales()[:, :-1]
         weights = scales**-2
         K = lqr_gain(A, B, weights.diag_embed(), scales)
-        slow = ~_stable((A - B @ K) / SLOW) & ("interaction" in self.env.offers)
+        slow = self.is_slow(A - B @ K)
         if last:
             weights[:, self.env.num_states :] *= torch.where(slow, GENTLER, 1.0)[:, None]
             K = lqr_gain(A, B, weights.diag_embed(), scales)
@@ -85,6 +85,17 @@ class FirstGain(BlockLearner):
         loud = (10 * self.exploration).minimum(LOUDEST * noise.amax(1, keepdim=True))
         sigma = torch.where(slow[:, None], sigma.fmax(loud.to(sigma.dtype)), sigma)
         self.exploration = self.env.limit_exploration(sigma)
+
+    def is_slow(self, F: Tensor) -> Tensor:
+        """A method that fits a model mends a poor first gain by itself, so no loop counts."""
+        return torch.zeros_like(self.alive)
+
+
+class SureFirstGain(FirstGain):
+    """For a model-free method, which is lost if its first gain is unstable."""
+
+    def is_slow(self, F: Tensor) -> Tensor:
+        return ~_stable(F / SLOW)
 
 
 def _stable(F: Tensor) -> Tensor:
