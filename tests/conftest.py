@@ -1,5 +1,6 @@
 import importlib
 import logging
+import os
 import sys
 from typing import NamedTuple
 
@@ -7,6 +8,8 @@ import pytest
 import torch
 
 torch.set_num_threads(1)
+# For the workers and the commands that they start: each test has one core.
+os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
 
 class Outcome(NamedTuple):

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from torchlqr.errors import argument
@@ -43,7 +44,7 @@ def train(
     curves = Curves(session)
     with contextlib.ExitStack() as stack:
         stack.callback(session.env.close)
-        stack.enter_context(_one_torch_thread())
+        stack.enter_context(_one_thread())
         stack.enter_context(torch.no_grad())  # a user's method switches it on for its steps
         folder = None
         if path is not None:
@@ -127,11 +128,12 @@ def _bar(session: Session, wanted: bool) -> Any:
 
 
 @contextlib.contextmanager
-def _one_torch_thread() -> Iterator[None]:
-    """Torch's threads cost more than they save on matrices this small, and they reorder sums."""
+def _one_thread() -> Iterator[None]:
+    """Threads of torch and BLAS cost more than they save on small matrices, and reorder sums."""
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        yield
+        with threadpool_limits(1, "blas"):
+            yield
     finally:
         torch.set_num_threads(before)
