@@ -5,19 +5,17 @@ from typing import Any
 
 from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.runs.folder import refuse_to_overwrite
-from torchlqr.settings import build
 from torchlqr.training.config import RunConfig, bundled, defaults
 from torchlqr.training.loop import train
 from torchlqr.training.metrics import Curves
-from torchlqr.training.session import Session, device_named, locate_method
+from torchlqr.training.session import Session, device_named, locate_method, settings_of
 
 
 def check_first(
     config: RunConfig, folder: Path | None, *, resume: bool, method: type[Learner] | None = None
 ) -> None:
     """Refuse what can be refused without the plant, which may take minutes to read and solve."""
-    own = {key: value for key, value in config.algo.items() if key not in ("name", "_target_")}
-    build((method or locate_method(config.algo)).Settings, own, "algo.")
+    settings_of(method or locate_method(config.algo), config.algo)
     device_named(config.device)
     if folder and not resume:
         refuse_to_overwrite(folder)

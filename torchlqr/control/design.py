@@ -18,13 +18,6 @@ TRACKING_COST, TRACKING_PEAK = 1.25, 1.5
 LEAST_STEADY_GAIN = 0.01  # of a tracked column, as a share of its gain at any frequency
 
 
-def controller_for(goal: Goal, K: Array | None, model: Model | None) -> Controller | None:
-    """What the goal asks for: from the gain K on the state or, without one, from the model."""
-    assert K is not None or model is not None
-    base = lqg(model, goal) if model and K is None else Controller.of_gain(np.asarray(K), goal)
-    return tracking(base, model, goal) if base and model and goal.track else base
-
-
 def lqg(model: Model, goal: Goal) -> Controller | None:
     """The optimal controller that uses the current measurement, or None if none stabilises.
 

@@ -1,8 +1,9 @@
-"""The discrete Riccati equation, solved in two ways that cannot stand in for each other.
+"""The discrete Riccati equation, solved in ways that cannot stand in for each other.
 
 `riccati` gives one checked answer, also for a semidefinite cost: the truth that runs are measured
-against, and the design that is handed out. `lqr_gain` serves learners, which solve a fit for every
-seed many times a run, on any device, and must not stop for a bad one.
+against, and the design that is handed out. `riccati_by_doubling` gives the same for a large plant,
+with progress. `lqr_gain` serves learners, which solve a fit for every seed many times a run, on any
+device, and must not stop for a bad one.
 """
 
 import contextlib

@@ -54,10 +54,8 @@ def from_log(name: str, data: Log, given: Mapping[str, Any], as_it_stands: bool 
 
 
 def _structure(given: Mapping[str, Any], m: int) -> tuple[int | None, tuple[int, ...] | None]:
-    order, delay = (
-        build(_Structure, {"order": given.get("order")}, "plant.").order,
-        given.get("delay"),
-    )
+    order = build(_Structure, {"order": given.get("order")}, "plant.").order
+    delay = given.get("delay")
     if delay is None:
         return order, None
     delays = np.ravel(delay).tolist()

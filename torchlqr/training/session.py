@@ -32,8 +32,7 @@ class Session(Stateful):
     def __init__(self, problem: Problem, config: RunConfig, method: type[Learner] | None = None):
         self.problem, self.config = problem, config
         method = method or locate_method(config.algo)
-        own = {key: value for key, value in config.algo.items() if key not in ("name", "_target_")}
-        method_settings = settings.build(method.Settings, own, "algo.")
+        method_settings = settings_of(method, config.algo)
         self.algo = str(config.algo.get("name") or method.__name__)
 
         method = self._for_goal(method, method_settings)
@@ -197,6 +196,11 @@ def locate_method(algo: Mapping[str, Any]) -> type[Learner]:
     if not (isinstance(method, type) and issubclass(method, Learner)):
         raise InputError(f"algo._target_={target} must be a subclass of torchlqr's Learner.")
     return method
+
+
+def settings_of(method: type[Learner], algo: Mapping[str, Any]) -> Any:
+    own = {key: value for key, value in algo.items() if key not in ("name", "_target_")}
+    return settings.build(method.Settings, own, "algo.")
 
 
 def device_named(name: str) -> torch.device:

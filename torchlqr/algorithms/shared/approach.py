@@ -27,6 +27,10 @@ class Approach(BlockLearner):
     divergence_advice = "Give a stabilising gain as plant.K0, or raise samples."
     env: GymEnv
 
+    @classmethod
+    def reads(cls, settings: object) -> set[str]:
+        return {"weights"}  # through the survey, which otherwise fits them to the costs
+
     def depends_on_budget(self) -> bool:
         return False  # the budget only cuts the last block short
 

@@ -118,9 +118,8 @@ def runs_backwards(history: History) -> str | None:
 def _flows(history: History) -> tuple[float, float]:
     """What the past of u tells of y, and what that of y tells of u."""
     y_past, u_past, u = _split(history)
-    return gain(np.hstack([y_past, u_past[:, :1]]), u_past[:, 1:], history.y), gain(
-        u_past, y_past, u
-    )
+    drive = gain(np.hstack([y_past, u_past[:, :1]]), u_past[:, 1:], history.y)
+    return drive, gain(u_past, y_past, u)
 
 
 def input_is_late(history: History, goal: Goal) -> str | None:

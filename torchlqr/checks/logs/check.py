@@ -46,7 +46,10 @@ def check(
         findings = [Finding(worst(fault.level, level), fault.reason)]
     else:  # a blemish is the likely cause where the controller does badly, and a remark where not
         findings = [Finding(level, each) for each in (*causes, reason)]
-        findings.insert(len(findings) * (unseen.finding.level == "trusted"), unseen.finding)
+        if unseen.finding.level == "trusted":
+            findings.append(unseen.finding)
+        else:
+            findings.insert(0, unseen.finding)
     evidence = costs.estimated(history, judge.models, goal, controller, K0)
     model = replace(judge.models[0], y0=controller.y0, u0=controller.u0)
     return Check(controller, findings, evidence, model, details={"held_out": unseen.record})

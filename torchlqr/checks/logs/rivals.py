@@ -106,8 +106,9 @@ def cost_gap(model: Model, goal: Goal, controller: Linear, noise: float) -> floa
     `noise` is the part of the cost that no controller can touch.
     """
     assert goal.W is not None
-    cost, best = Loop(model, controller).cost(goal.W), lqg(model, goal)
+    cost = Loop(model, controller).cost(goal.W)
     if np.isinf(cost):
         return np.inf
+    best = lqg(model, goal)
     least = min(Loop(model, best.linear()).cost(goal.W), cost) if best else cost
     return (cost - least) / max(least - noise, least / 10)
