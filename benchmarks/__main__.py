@@ -22,11 +22,11 @@ import torch
 from benchmarks import references
 from benchmarks.checkouts import Checkout
 from torchlqr.cli.batch import composed
+from torchlqr.problems.sources import from_config
 from torchlqr.settings import build
 from torchlqr.training.config import RunConfig
 from torchlqr.training.loop import train
 from torchlqr.training.session import Session
-from torchlqr.training.sources import from_config
 
 Row = tuple[str, str, str, float]  # what, first side, second side, ratio
 HERE = Path(__file__).parents[1]
@@ -53,7 +53,9 @@ def in_turns(*sides: Callable[[], float], rounds: int = 5) -> list[float]:
 
 
 def training_seconds(*overrides: str) -> float:
-    return train(session(MAIN_JOB, *overrides))[0]["train_seconds"]
+    ready = session(MAIN_JOB, *overrides)
+    train(ready, lambda *_, **__: {})
+    return ready.train_seconds
 
 
 def python(*arguments: str, **environment: str) -> tuple[float, float]:
@@ -82,7 +84,7 @@ def ns(seconds: float) -> str:
 
 
 def fused() -> Iterator[Row]:
-    plant, generator, buffer = session().problem.plant, np.random.default_rng(0), np.empty(10**4)
+    plant, generator, buffer = session().task.plant, np.random.default_rng(0), np.empty(10**4)
 
     def normal() -> float:
         return sum(timed(generator.standard_normal, out=buffer) for _ in range(1000)) / 10**7
@@ -180,7 +182,7 @@ def memory() -> Iterator[Row]:
 
 
 def torch_engine() -> Iterator[Row]:
-    plant = session().problem.plant
+    plant = session().task.plant
 
     def engine(sampler: str, seeds: int) -> float:
         run = session(MAIN_JOB, "engine=torch", f"sampler={sampler}", f"num_seeds={seeds}")
@@ -202,10 +204,8 @@ def torch_engine() -> Iterator[Row]:
 
 def beside(other: Path) -> Iterator[Row]:
     """The training time for each sample and seed, in the other checkout and in this one."""
-    small = session().problem.plant
-    large = session(
-        "plant=random", "plant.states=40", "plant.inputs=20", "plant.K0=0"
-    ).problem.plant
+    small = session().task.plant
+    large = session("plant=random", "plant.states=40", "plant.inputs=20", "plant.K0=0").task.plant
     rollouts = {"settings": {"rollouts": 20_000, "length": 50}}
     inner_loops = {"settings": {"inner_steps": 500_000}}
     careful = {"sampler": "trajectory", "settings": {"critic_step": 1e-6, "actor_step": 1e-6}}

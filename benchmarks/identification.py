@@ -20,9 +20,9 @@ import scipy.signal
 import torchlqr
 from benchmarks.linear_rigs import MEASURED, Rig
 from torchlqr.control.design import lqg
-from torchlqr.control.fitting.identification import identify
 from torchlqr.control.goal import Goal, numbered
 from torchlqr.control.model import Model
+from torchlqr.identification.fit import fit_outputs
 from torchlqr.linalg import Array, spectral_radius
 
 ROWS, LOGS = 5000, 5
@@ -30,7 +30,7 @@ Fitter = Callable[[Array, Array, int], Model]
 
 
 def ours(y: Array, u: Array, _: int) -> Model:
-    return identify(y, u, np.arange(len(y)) == 0)
+    return fit_outputs(y, u, np.arange(len(y)) == 0)
 
 
 def sippy(y: Array, u: Array, order: int) -> Model:

@@ -25,6 +25,8 @@ plant:
   u0: null
   u_min: null # limits of the inputs
   u_max: null
+  u_rate: null # the most that each input may change in a second; in a sample, without dt
+  max_sensitivity: auto # bound on the sensitivity's peak; null for none. auto: 1.6, but see docs/controller.md
   track: null # measured signals that follow a reference with no steady error, as [x1]
   change_at: null # a known plant changes after this many samples; the result is judged on the new one
   changed_A: null # its discrete A from then on; a number multiplies the old one

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from torchlqr import Log, Plant, learn
+from torchlqr.problems.known import KnownProblem
 from torchlqr.settings import build
 from torchlqr.training.config import RunConfig, bundled, defaults
-from torchlqr.training.problem import Problem
 from torchlqr.training.session import Session
 
 ROOT = Path(__file__).parents[1]
@@ -59,7 +59,7 @@ def run_config(algo, settings=None, **options):
 
 
 def session(known, algo="single_timescale", settings=None, **options):
-    ready = Session(Problem.known("test", known, None), run_config(algo, settings, **options))
+    ready = Session(KnownProblem.of("test", known, None), run_config(algo, settings, **options))
     ready.prepare()
     return ready
 

@@ -13,9 +13,22 @@ if TYPE_CHECKING:
     from torchlqr.control.oracle import solve
     from torchlqr.control.plant import Plant
     from torchlqr.modules import Actor, Critic
+    from torchlqr.problems.steps import check, design, identify
     from torchlqr.readers.logs import Log
 
-__all__ = ["Actor", "Agent", "Controller", "Critic", "Log", "Plant", "learn", "solve"]
+__all__ = [
+    "Actor",
+    "Agent",
+    "Controller",
+    "Critic",
+    "Log",
+    "Plant",
+    "check",
+    "design",
+    "identify",
+    "learn",
+    "solve",
+]
 __version__ = "0.1.0"
 
 _HOMES = {
@@ -25,6 +38,9 @@ _HOMES = {
     "Critic": "modules",
     "Log": "readers.logs",
     "Plant": "control.plant",
+    "check": "problems.steps",
+    "design": "problems.steps",
+    "identify": "problems.steps",
     "learn": "api.learn",
     "solve": "control.oracle",
 }

@@ -7,10 +7,12 @@ samples: null # all of the log
 plant:
   name: data
   kind: data
-  path: null
+  path: null # a file, or several of one plant as [a.csv,b.csv]
   states: null # columns that are the whole state, as [angle,rate]; null takes x1, x2, ...
   outputs: null # in place of states: columns that are merely what is measured
   inputs: null # null takes u1, u2, ...
+  disturbances: null # measured columns that act on the plant and cannot be commanded
+  control_dt: null # the controller's sample time, a multiple of the log's; null takes the log's
   time: null # null finds it by its name; false ignores it
   angles: null # columns that wrap round
   order: null # of the model for outputs, without the delay; null finds it

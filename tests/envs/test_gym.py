@@ -11,9 +11,9 @@ from torchlqr.algorithms.double_loop import DoubleLoop
 from torchlqr.control.oracle import Policy
 from torchlqr.envs.gym import GymEnv
 from torchlqr.envs.plant_env import PlantEnv
+from torchlqr.problems.sources import from_object
 from torchlqr.settings import build
 from torchlqr.training.config import defaults
-from torchlqr.training.sources import from_object
 
 
 class Scalar(gymnasium.Env):

@@ -10,7 +10,7 @@ from tests.rigs import Arm, learn_arm
 from torchlqr import Plant, learn
 from torchlqr.envs.plant_env import PlantEnv
 from torchlqr.errors import InputError
-from torchlqr.training.sources import from_object
+from torchlqr.problems.sources import from_object
 
 QUICK = {"samples": 100, "evaluation_samples": 20}
 

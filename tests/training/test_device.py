@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from tests.helpers import plant, run_config
+from torchlqr.problems.known import KnownProblem
 from torchlqr.training import session as sessions
-from torchlqr.training.problem import Problem
 
 
 @pytest.mark.parametrize(
@@ -20,5 +20,5 @@ from torchlqr.training.problem import Problem
 def test_auto_takes_a_gpu_only_where_no_kernel_serves(algo, options, expected, monkeypatch):
     monkeypatch.setattr(sessions, "device_named", lambda _: torch.device("meta"))  # as a GPU
     config = run_config(algo, **{"device": "auto"} | options)
-    run = sessions.Session(Problem.known("test", plant(), None), config)
+    run = sessions.Session(KnownProblem.of("test", plant(), None), config)
     assert (run.env.device.type, run.engine) == expected

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlqr.algorithms.shared.blocks import BlockLearner, louder, where_finite
-from torchlqr.control.fitting.regression import Costs, Dynamics, definite
+from torchlqr.algorithms.shared.least_squares import Costs, Dynamics, definite
 from torchlqr.control.model import Model
 from torchlqr.control.riccati import lqr_gain
 from torchlqr.settings import Positive

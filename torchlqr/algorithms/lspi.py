@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlqr.algorithms.shared.blocks import BlockLearner, where_finite
-from torchlqr.control.fitting.regression import definite
+from torchlqr.algorithms.shared.least_squares import definite
 from torchlqr.modules import Critic
 from torchlqr.settings import Count, Positive
 

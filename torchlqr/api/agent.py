@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchlqr.algorithms.shared.learner import Learner
+from torchlqr.api.stepper import Stepper
 from torchlqr.control import matrices
 from torchlqr.control.plant import note_default_weights
 from torchlqr.envs.gym import EXPLORATION_SHARE
@@ -18,7 +19,6 @@ from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 from torchlqr.runs import agent_file
 from torchlqr.settings import Count, Index, build
-from torchlqr.training.stepper import Stepper
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ from typing import Any
 from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.api.plants import PLANT_KEYS, problem_of
 from torchlqr.api.result import Result
-from torchlqr.api.runs import carry_out, check_first
+from torchlqr.api.runs import carry_out
 from torchlqr.envs.recorded import Dataset
 from torchlqr.errors import InputError, suggestion
+from torchlqr.problems.runs import check_first
 from torchlqr.runs import checkpoint
 from torchlqr.runs.formats import CHECKPOINT, remarks
 from torchlqr.settings import build
 from torchlqr.training.config import RunConfig, defaults
-from torchlqr.training.session import Session
 
 log = logging.getLogger(__name__)
 
@@ -73,12 +73,12 @@ def learn(
         kind = "data" if isinstance(problem.source, Dataset) else "gym"
         usual = began or (defaults() if problem.plant else defaults("plant", kind))
         config = replace(config, samples=usual["samples"])
-    session = Session(problem, replace(config, plant=plant), method)
-    summary, curves = carry_out(session, path, resume=resume, extend=True, progress=progress)
-    for remark in remarks(summary):
+    config = replace(config, plant=plant)
+    result = Result(
+        *carry_out(problem, config, path, method, resume=resume, extend=True, progress=progress)
+    )
+    for remark in remarks(result.summary):
         log.warning(remark)
-    columns, learner = {"samples": curves.samples} | curves.by_name(), session.learner
-    result = Result(summary, columns, learner.actor, learner.critic)
     if result.verdict.level != "trusted":
         log.warning(result.verdict)
     return result

@@ -13,16 +13,17 @@ from torchlqr.control.matrices import as_array
 from torchlqr.control.plant import Plant, is_state_space
 from torchlqr.envs.simulator import Simulator
 from torchlqr.errors import InputError, suggestion
-from torchlqr.readers.choice import Keys
+from torchlqr.problems.change import CHANGE_KEYS
+from torchlqr.problems.keys import refuse
+from torchlqr.problems.problem import Problem
+from torchlqr.problems.sources import OBJECT_KEYS, absolute, from_config, from_object
+from torchlqr.problems.steps import STRUCTURE_KEYS
+from torchlqr.readers.choice import LOG_KEYS, Keys
 from torchlqr.readers.logs import Log
 from torchlqr.readers.rows import Findings
 from torchlqr.readers.sources import open_columns
 from torchlqr.runs.formats import strict
-from torchlqr.training.change import CHANGE_KEYS
 from torchlqr.training.config import bundled, defaults
-from torchlqr.training.logged import STRUCTURE_KEYS
-from torchlqr.training.problem import Problem, refuse
-from torchlqr.training.sources import LOG_KEYS, OBJECT_KEYS, from_config, from_object
 
 _NAMED_ONLY = ("path", "id", "kwargs", "spectral_radius")  # of "file", "data", "gym" and "random"
 PLANT_KEYS = {*OBJECT_KEYS, *_NAMED_ONLY, "name"}
@@ -44,16 +45,24 @@ def problem_of(candidate: Any, given: dict[str, Any]) -> tuple[Problem, dict[str
             raise InputError(f"There is no plant or file '{candidate}'. {advice} {_TAKES}")
         return _as_on_the_command_line(_kind_of(path, given), given | {"path": path})
 
+    parts = candidate if isinstance(candidate, list | tuple) and candidate else [candidate]
+    if all(isinstance(each, str | os.PathLike) for each in parts):
+        return _as_on_the_command_line("data", given | {"path": candidate})
+
     refuse(given, _NAMED_ONLY, f"a {type(candidate).__name__}")
     if isinstance(candidate, Mapping) and {"A", "B"} <= candidate.keys():
         raise InputError("A dict is read as a log's columns. For matrices, pass Plant(**matrices).")
-    if isinstance(candidate, Mapping) or hasattr(candidate, "columns"):
+    if all(map(_is_table, parts)) or (parts[0] is not candidate and isinstance(parts[0], Log)):
         candidate = Log(candidate, **{key: given.pop(key) for key in LOG_KEYS if key in given})
     elif not (isinstance(candidate, Plant | Log) or is_state_space(candidate)):
         _require_simulator(candidate)
     problem = from_object(candidate, given)
     problem = replace(problem, name=str(given.get("name") or problem.name))
-    stored = {key: _plain(key, given[key]) for key in (*GOAL_KEYS, *CHANGE_KEYS) if key in given}
+    stored = {
+        key: _plain(key, given[key])
+        for key in (*GOAL_KEYS, *CHANGE_KEYS, *STRUCTURE_KEYS)
+        if key in given
+    }
     if isinstance(problem.source, Simulator):
         stored["nonlinear"] = problem.source.nonlinear
     return problem, {"name": problem.name, "kind": "python"} | stored
@@ -65,7 +74,7 @@ def _as_on_the_command_line(name: str, given: dict[str, Any]) -> tuple[Problem, 
     refuse(given, sorted(given.keys() - values.keys()), f"plant={name}")
     values |= {key: value for key, value in given.items() if key in values}
     if values.get("path"):  # a resumed run reads its log again
-        values["path"] = str(Path(values["path"]).expanduser().absolute())
+        values["path"] = absolute(values["path"])
     problem = from_config(values)
     return problem, {key: _plain(key, value) for key, value in values.items()}
 
@@ -82,6 +91,13 @@ def _kind_of(path: Path, given: Mapping[str, Any]) -> str:
     with open_columns(path, Keys(), Findings(path.name)) as archive:
         stems = {re.sub(r".*\.|\d+$", "", name).lower() for name in archive.names}
         return "data" if Keys().fit(archive.names) and not {"a", "b"} <= stems else "file"
+
+
+def _is_table(candidate: Any) -> bool:
+    """Its type is asked first, since a polars LazyFrame warns when asked for its columns."""
+    if isinstance(candidate, Mapping) or hasattr(type(candidate), "columns"):
+        return True
+    return hasattr(candidate, "columns")
 
 
 def _require_simulator(candidate: Any) -> None:

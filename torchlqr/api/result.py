@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchlqr.checks.evidence import in_words
 from torchlqr.checks.verdict import Verdict
 from torchlqr.control.controller import Controller
 from torchlqr.control.model import Model
@@ -16,6 +15,8 @@ from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 from torchlqr.modules import Actor, Critic
 from torchlqr.runs import controllers
+from torchlqr.runs.costs import in_words
+from torchlqr.runs.models import model_from
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,11 +50,14 @@ class Result:
     @cached_property
     def model(self) -> Model | None:
         """The plant as the method fitted it, in the user's units, or None if it fits none."""
-        return controllers.model_from(self.summary["model"])
+        return model_from(self.summary["model"])
 
     @property
     def verdict(self) -> Verdict:
-        return Verdict(**controllers.chosen(self.summary)["verdict"])
+        return Verdict(
+            **controllers.chosen(self.summary)["verdict"],
+            margins=self.summary["verdict"]["margins"],
+        )
 
     @property
     def table(self) -> dict[str, Array]:

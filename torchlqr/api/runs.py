@@ -1,35 +1,27 @@
-"""Carries out a session, and leaves a page to look at where the plant is the user's own."""
+"""Carries out a run, and leaves a page to look at where the plant is the user's own."""
 
 from pathlib import Path
 from typing import Any
 
 from torchlqr.algorithms.shared.learner import Learner
-from torchlqr.runs.folder import refuse_to_overwrite
+from torchlqr.problems import runs
+from torchlqr.problems.problem import Problem
 from torchlqr.training.config import RunConfig, bundled, defaults
-from torchlqr.training.loop import train
-from torchlqr.training.metrics import Curves
-from torchlqr.training.session import Session, device_named, locate_method, settings_of
-
-
-def check_first(
-    config: RunConfig, folder: Path | None, *, resume: bool, method: type[Learner] | None = None
-) -> None:
-    """Refuse what can be refused without the plant, which may take minutes to read and solve."""
-    settings_of(method or locate_method(config.algo), config.algo)
-    device_named(config.device)
-    if folder and not resume:
-        refuse_to_overwrite(folder)
 
 
 def carry_out(
-    session: Session, folder: Path | None, *, resume: bool, progress: bool, extend: bool = False
-) -> tuple[dict[str, Any], Curves]:
-    outcome = train(session, folder, resume=resume, extend=extend, progress=progress)
-    if folder and not _is_benchmark(session.config.plant):
+    problem: Problem,
+    config: RunConfig,
+    folder: Path | None,
+    method: type[Learner] | None = None,
+    **how: bool,
+) -> runs.Run:
+    run = runs.carry_out(problem, config, folder, method, **how)
+    if folder and not _is_benchmark(config.plant):
         from torchlqr.plotting.page import write_page  # late: Matplotlib is slow to import
 
         write_page(folder)
-    return outcome
+    return run
 
 
 def _is_benchmark(plant: dict[str, Any]) -> bool:

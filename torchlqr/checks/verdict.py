@@ -6,9 +6,6 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from torchlqr.control.controller import Controller
-from torchlqr.control.model import Model
-
 Level = Literal["trusted", "doubtful", "rejected"]
 LEVELS: tuple[Level, ...] = ("trusted", "doubtful", "rejected")
 
@@ -26,6 +23,7 @@ class Verdict:
 
     level: Level
     reasons: list[str]
+    margins: dict[str, Any] | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def of(cls, findings: Iterable[Finding]) -> "Verdict":
@@ -34,24 +32,12 @@ class Verdict:
         told = [each for each in ordered if each.level != "trusted"] or ordered
         return cls(told[0].level, [each.reason for each in told])
 
+    def record(self) -> dict[str, Any]:
+        """As files store it."""
+        return {"level": self.level, "reasons": self.reasons}
+
     def __str__(self) -> str:
         return " ".join([f"Verdict: {self.level}.", *self.reasons])
-
-
-@dataclass(frozen=True)
-class Check:
-    """One seed's controller, and what is known of it."""
-
-    controller: Controller
-    findings: list[Finding]
-    evidence: dict[str, Any] | None = None  # goes into the seed's record as it is
-    plant: Model | None = None  # the best model at hand, for the margins and the report
-    fitted: Model | None = None  # the model that the method fitted, in the user's units
-    details: dict[str, Any] = field(default_factory=dict)  # more keys for the stored verdict
-
-    @property
-    def verdict(self) -> Verdict:
-        return Verdict.of(self.findings)
 
 
 def worst(*levels: Level) -> Level:

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from torchlqr.checks.evidence import in_words
-from torchlqr.checks.margins import describe
-from torchlqr.runs.controllers import model_from
+from torchlqr.control.margins import describe
+from torchlqr.runs.costs import in_words
 from torchlqr.runs.formats import remarks
+from torchlqr.runs.models import model_from
 
 _SHOWN = 20  # seeds, and poles
 _COLUMNS = {

@@ -12,12 +12,12 @@ from torchlqr.cli.batch import composed, run_all
 from torchlqr.cli.entries import ENTRIES, FACTORS
 from torchlqr.errors import InputError
 from torchlqr.plotting.standings import write_leaderboard
+from torchlqr.problems.sources import from_config
 from torchlqr.runs.formats import SUMMARY, read_summary
 from torchlqr.settings import build
 from torchlqr.training.config import RunConfig
 from torchlqr.training.metrics import measure
 from torchlqr.training.session import Session
-from torchlqr.training.sources import from_config
 
 log = logging.getLogger(__name__)
 
@@ -90,6 +90,6 @@ def _score(values: dict[str, Any]) -> tuple[int, float]:
     for tenths in range(1, 11):
         if learner.alive.any():
             session.advance(session.budget * tenths // 10)
-    gaps = measure(session.problem.plant, learner.actor.K.numpy())["cost_gap"]
+    gaps = measure(session.task.plant, learner.actor.K.numpy())["cost_gap"]
     gaps[~learner.alive.numpy()] = np.inf
     return int(np.isinf(gaps).sum()), float(np.median(gaps))

@@ -66,30 +66,29 @@ def _start(config: DictConfig, folder: Path, in_sweep: bool) -> dict[str, Any]:
 def run(values: dict[str, Any], folder: Path, *, resume: bool, progress: bool) -> dict[str, Any]:
     """Train with the settings `values` into `folder`, and return the summary."""
     config = build(RunConfig, values)
-    if config.plant.get("kind") == "data" and config.plant.get("path"):  # resume reads it again
-        config.plant["path"] = str(Path(str(config.plant["path"])).expanduser().absolute())
 
-    from torchlqr.api.runs import carry_out, check_first
+    from torchlqr.api.runs import carry_out
+    from torchlqr.problems.runs import check_first
+    from torchlqr.problems.sources import absolute, from_config
     from torchlqr.runs import checkpoint
-    from torchlqr.training.session import Session
-    from torchlqr.training.sources import from_config
 
+    if config.plant.get("kind") == "data" and config.plant.get("path"):  # resume reads it again
+        config.plant["path"] = absolute(config.plant["path"])
     check_first(config, folder, resume=resume)
     if resume and "nonlinear" in config.plant and (folder / CHECKPOINT).exists():
         # An earlier release's run on a simulator goes on as it began.
         config.plant["nonlinear"] &= checkpoint.load(folder)["config"]["plant"].get(
             "nonlinear", True
         )
-    session = Session(from_config(config.plant), config)
-    return carry_out(session, folder, resume=resume, progress=progress)[0]
+    problem = from_config(config.plant)
+    return carry_out(problem, config, folder, resume=resume, progress=progress).summary
 
 
 def resume(folder: Path, overrides: Sequence[str], *, progress: bool) -> dict[str, Any]:
     """Go on with the run in `folder`. The `overrides` may add samples, and repeat its settings."""
     from torchlqr.api.runs import carry_out
+    from torchlqr.problems.sources import absolute, from_checkpoint
     from torchlqr.runs import checkpoint
-    from torchlqr.training.session import Session
-    from torchlqr.training.sources import from_checkpoint
 
     stored = checkpoint.load(folder)
     values, found = stored["config"], flatten(stored["config"])
@@ -97,7 +96,7 @@ def resume(folder: Path, overrides: Sequence[str], *, progress: bool) -> dict[st
         if key in (*OPERATIONAL, "samples"):
             values[key] = wanted
         elif key == "plant.path" and values["plant"]["kind"] == "data":  # the log has moved
-            values["plant"]["path"] = str(Path(str(wanted)).expanduser().absolute())
+            values["plant"]["path"] = absolute(wanted)
         elif key == "resume" or key.startswith("hydra"):
             continue
         elif key not in found:
@@ -105,9 +104,9 @@ def resume(folder: Path, overrides: Sequence[str], *, progress: bool) -> dict[st
         elif wanted != found[key]:
             raise conflict(folder, key, wanted, found[key])
     config = build(RunConfig, values)
-    session = Session(from_checkpoint(stored, folder), config)
+    problem = from_checkpoint(stored, folder)
     log.info(f"Resuming {folder}.")
-    return carry_out(session, folder, resume=True, extend=True, progress=progress)[0]
+    return carry_out(problem, config, folder, resume=True, extend=True, progress=progress).summary
 
 
 def overridden(overrides: Sequence[str]) -> dict[str, Any]:

@@ -41,6 +41,10 @@ class Controller:
     dt: float | None
     state: Array = field(init=False)
 
+    @property
+    def u_step(self) -> Array:
+        return np.full(len(self.u0), np.inf)
+
     def __post_init__(self) -> None:
         self.reset()
 

@@ -1,6 +1,8 @@
 """Controllers for a model: the LQG controller, and one that also follows a reference."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -16,6 +18,28 @@ from torchlqr.linalg import Array, psd_root, spectral_radius
 # Following a reference may multiply the cost under noise, and the sensitivity's peak, by these.
 TRACKING_COST, TRACKING_PEAK = 1.25, 1.5
 LEAST_STEADY_GAIN = 0.01  # of a tracked column, as a share of its gain at any frequency
+
+
+class Design(NamedTuple):
+    controller: Controller  # without feedback, after a failure
+    remarks: Sequence[str] = ()  # what it gave up, and what its user should know
+    failure: str | None = None
+
+
+def design_for(model: Model, goal: Goal) -> Design:
+    """The controller for a goal that has its weights and its operating point."""
+    plain = lqg(model, goal)
+    if plain is None:
+        failure = (
+            "No controller stabilises the fitted model: a mode that does not decay is out of the "
+            "inputs' reach, or has no weight in Q. Check Q, or record with a larger test signal."
+        )
+        return Design(
+            Controller.of_gain(np.zeros(model.B.shape[1:] + model.y0.shape), goal), (), failure
+        )
+    if model.is_state:
+        plain = Controller.of_gain(plain.D, goal)
+    return Design(tracking(plain, model, goal) if goal.track else plain)
 
 
 def lqg(model: Model, goal: Goal) -> Controller | None:

@@ -11,10 +11,11 @@ from torchlqr.linalg import Array
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """x' = Ax + B(u - u0) + Le and y = y0 + Cx + e, where e is white with covariance S.
+    """x' = Ax + B(u - u0) + E(d - d0) + Le and y = y0 + Cx + e, for white e with covariance S.
 
     x is what the past tells of the plant, and e what is new in a measurement. So L is also the
-    gain of the Kalman predictor. The plant can rest at (y0, u0).
+    gain of the Kalman predictor. d holds the measured disturbances, if there are any.
+    (y0, u0, d0) is an equilibrium.
     """
 
     A: Array
@@ -26,11 +27,22 @@ class Model:
     u0: Array
     # Of each input, beyond the usual step. The state ends with the inputs that are on their way.
     delays: tuple[int, ...] = ()
+    E: Array | None = None
+    d0: Array | None = None
+    is_state: bool = False  # y is the whole state, without noise: C is I and L is A
+    dt: float | None = None
+    y_names: tuple[str, ...] = ()
+    u_names: tuple[str, ...] = ()
+    d_names: tuple[str, ...] = ()
+    periods: Array | None = None  # of the entries of y that wrap round; 0 for the others
+    scale: Array | None = None  # the deviation of each entry of [y; u] in the data
+    plausible: tuple["Model", ...] = ()  # other models that the same data allow
 
     @classmethod
     def of_state(cls, A: Array, B: Array, D0: Array) -> "Model":
         """The plant y' = Ay + Bu + w, whose whole state is measured. D0 is the covariance of w."""
-        return cls(A, B, np.eye(len(A)), A, D0, np.zeros(len(A)), np.zeros(B.shape[1]))
+        n, m = B.shape
+        return cls(A, B, np.eye(n), A, D0, np.zeros(n), np.zeros(m), is_state=True)
 
     def __repr__(self) -> str:
         (p, n), m = self.C.shape, self.B.shape[1]
@@ -66,7 +78,7 @@ class Model:
         if kalman is None:
             return self
         S = self.S + self.C @ kalman[1] @ self.C.T + np.diag((blur * units) ** 2)
-        return replace(self, L=kalman[0].T / units, S=S)
+        return replace(self, L=kalman[0].T / units, S=S, is_state=False)
 
 
 def constrained(M: Array, target: Array, E: Array, value: Array) -> Array:

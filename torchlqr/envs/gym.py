@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlqr.control.local.history import History
-from torchlqr.control.local.survey import MOST_LAGS, Survey
 from torchlqr.envs.base import Env, Transition
+from torchlqr.envs.history import History
 from torchlqr.envs.simulator import Simulator, Step
 from torchlqr.errors import InputError
+from torchlqr.identification.local.survey import MOST_LAGS, Survey
 from torchlqr.linalg import Array
 
 EXPLORATION_SHARE = 0.125  # of an action's range: the default limit on the noise's deviation

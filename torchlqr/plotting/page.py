@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from torchlqr.checks.evidence import in_words
-from torchlqr.checks.margins import describe, margins
 from torchlqr.control.controller import Controller
 from torchlqr.control.loop import Loop
+from torchlqr.control.margins import describe, margins
 from torchlqr.control.model import Model
 from torchlqr.control.responses import load_response, step_response
 from torchlqr.plotting import charts
 from torchlqr.runs import checkpoint, controllers
+from torchlqr.runs.costs import in_words
 from torchlqr.runs.formats import CHECKPOINT, PAGE, remarks, write_atomically
+from torchlqr.runs.models import model_from
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 860px;
@@ -58,7 +59,7 @@ def _plant(run: Path, summary: Mapping[str, Any]) -> Model | None:
     if summary["K_optimal"] is not None and (run / CHECKPOINT).exists():
         matrices = checkpoint.load(run)["plant"]["matrices"]
         return Model.of_state(*(matrices[key].numpy() for key in ("A", "B", "D0")))
-    return controllers.model_from(summary.get("checked_model") or summary.get("model"))
+    return model_from(summary.get("checked_model") or summary.get("model"))
 
 
 def _sections(

@@ -1,6 +1,6 @@
 """Decides which of a log's columns play which part."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 from torchlqr.control.matrices import MAX_DIMENSION
@@ -43,6 +43,7 @@ class Keys:
     episode: str | None = None
     cost: str | None = None
     angles: Any = None
+    disturbances: Any = None
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
 
@@ -88,6 +89,9 @@ class Keys:
                 optional += found
             extras[key] = found[0] if found else None
         return Choice(y, u, is_state, optional=optional, **extras)
+
+
+LOG_KEYS = tuple(each.name for each in fields(Keys))
 
 
 def _has(names: list[str], wanted: Any) -> bool:

@@ -46,6 +46,9 @@ class Log:
     Attributes:
         y, u: (rows, p) and (rows, m), evenly spaced and oldest first. Row t holds a measurement and
             the input that followed it. Only u may be NaN, and only on the last row of a stretch.
+        d: (rows, q), the measured disturbances.
+        others: the numeric columns that were not chosen, each (rows,), by name.
+        dt_guess: a sentence that says so, where the unit of time is a guess.
         cost: (rows,) with NaN where it is missing, or None.
         first: (rows,), true where an unbroken stretch begins.
         lines: (rows,), the line or row that each came from, counted from 1.
@@ -66,6 +69,7 @@ class Log:
         cost: str | None = None,
         angles: Any = None,
         *,
+        disturbances: Any = None,
         decimal: Literal["point", "comma"] | None = None,
         encoding: str | None = None,
     ) -> None:
@@ -90,6 +94,9 @@ class Log:
         rows = self._mend(rows, keys, cells.clock, found)
         self.y, self.u, self.cost = rows.y, rows.u, rows.cost
         self.first, self.lines = rows.first, rows.lines
+        self.d, self.d_names = np.zeros((len(self.y), 0)), list[str]()
+        self.others: dict[str, Array] = {}
+        self.dt_guess: str | None = None
         self.notes, self.doubts = found.notes, found.doubts
         for note in self.notes:
             log.warning(note)

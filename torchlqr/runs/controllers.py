@@ -11,7 +11,6 @@ import numpy as np
 from torchlqr.checks.verdict import Verdict
 from torchlqr.control.controller import Controller
 from torchlqr.control.goal import Goal, numbered
-from torchlqr.control.model import Model
 from torchlqr.errors import InputError, argument
 from torchlqr.runs.formats import CONTROLLER, SUMMARY, read_json, read_summary, strict
 
@@ -39,25 +38,6 @@ def controller_from(record: Mapping[str, Any]) -> Controller:
     values |= {key: [*map(str, record[key])] for key in ("y_names", "u_names")}
     dt = None if record["dt"] is None else float(record["dt"])
     return Controller(**values, track=[range(p).index(i) for i in record["track"]], dt=dt)
-
-
-def model_record(model: Model | None) -> dict[str, Any] | None:
-    """Where the state is what is measured, C and L say nothing and are left out."""
-    if model is None:
-        return None
-    return {
-        key: value
-        for key, value in vars(model).items()
-        if model.L is not model.A or key not in "CL"
-    }
-
-
-def model_from(record: Mapping[str, Any] | None) -> Model | None:
-    if record is None:
-        return None
-    values: dict[str, Any] = {key: np.array(value, float) for key, value in record.items()}
-    values["delays"] = tuple(record["delays"])
-    return Model(**{"C": np.eye(len(values["A"])), "L": values["A"]} | values)
 
 
 def chosen(summary: Mapping[str, Any], seed: int | None = None) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import io
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -69,7 +69,7 @@ class Export:
 
     def _controller_files(self, name: str) -> dict[str, str | bytes]:
         c = self.controller
-        head = {"format": FORMATS[CONTROLLER], "verdict": asdict(self.verdict), "law": LAW}
+        head = {"format": FORMATS[CONTROLLER], "verdict": self.verdict.record(), "law": LAW}
         about = [f"A controller from torchlqr, seed {int(self.record['seed'])}.", *self._about()]
         about += [f"References: {', '.join(c.y_names[i] for i in c.track)}."] * bool(c.track)
         return {
@@ -89,7 +89,7 @@ class Export:
         key = "K" if acts else "K_observer"
         facts = {"convention": convention, "usage": usage, "y0": c.y0.tolist(), "u0": c.u0.tolist()}
         known = ("seed", "samples", "cost_gap", "spectral_radius", "poles", "evidence")
-        document = {"format": GAIN_FORMAT, "verdict": asdict(self.verdict), "reason": self.reason}
+        document = {"format": GAIN_FORMAT, "verdict": self.verdict.record(), "reason": self.reason}
         document |= facts | {key: K.tolist()} | {each: self.record[each] for each in known}
         document |= {each: self.summary[each] for each in ("plant", "algo", "dt")}
         npy, mat = io.BytesIO(), io.BytesIO()

@@ -17,7 +17,7 @@ from torchlqr.linalg import Array
 
 SUMMARY, CURVES, CHECKPOINT, FAILURE = "summary.json", "curves.csv", "checkpoint.pt", "failure.json"
 CONTROLLER, PAGE = "controller.json", "report.html"
-FORMATS = {SUMMARY: 2, CURVES: 1, CHECKPOINT: 2, FAILURE: 1, CONTROLLER: 1}  # as they are written
+FORMATS = {SUMMARY: 3, CURVES: 1, CHECKPOINT: 3, FAILURE: 1, CONTROLLER: 1}  # as they are written
 WORST_OBJECTIVE = 1e12  # finite, because optimisers fail on NaN and infinity
 
 COLUMNS = (

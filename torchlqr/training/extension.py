@@ -16,8 +16,8 @@ _LONGEST_GAIN = 60  # entries that a message spells out
 def extend(path: Path, session: Session, curves: Curves, found: int | None) -> None:
     """Raise the restored budget to the config's. The search for a first gain keeps its share."""
     wanted, learner = session.config.samples, session.learner
-    budget = session.problem.budget(wanted)
-    if budget == (before := session.problem.budget(found)):
+    budget = session.task.budget(wanted)
+    if budget == (before := session.task.budget(found)):
         return
     clash = f"samples={wanted} conflicts with the run in {path}, which has samples={found}"
     if budget < before:
@@ -36,10 +36,10 @@ def extend(path: Path, session: Session, curves: Curves, found: int | None) -> N
 
 def _how_to_go_on(session: Session) -> str:
     learner = session.learner
-    if not (session.problem.goal.is_state and learner.t):
+    if not (session.task.goal.is_state and learner.t):
         return "Start a new run in another folder."
     gains = learner.actor.K.double().cpu().numpy()[learner.alive.cpu().numpy()]
-    gaps = measure(session.problem.plant, gains).get("cost_gap", np.zeros(1))
+    gaps = measure(session.task.plant, gains).get("cost_gap", np.zeros(1))
     K = gains[gaps.argmin()].tolist()
     short = json.dumps([[float(f"{x:.8g}") for x in row] for row in K], separators=(",", ":"))
     given = argument("plant.K0", short) if np.size(K) <= _LONGEST_GAIN else "its K as plant.K0"

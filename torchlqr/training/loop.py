@@ -4,7 +4,7 @@ import contextlib
 import logging
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,6 @@ from torchlqr.training.metrics import Curves
 from torchlqr.training.recorder import Recorder
 from torchlqr.training.session import Session
 from torchlqr.training.signals import CutShort, HeldSignals
-from torchlqr.training.summary import summarise
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +29,7 @@ LOG_SECONDS = 2.0
 
 def train(
     session: Session,
+    summarise: Callable[..., dict[str, Any]],
     path: Path | None = None,
     *,
     resume: bool = False,
@@ -38,6 +38,7 @@ def train(
 ) -> tuple[dict[str, Any], Curves]:
     """Run the session to its end, and return its summary and curves.
 
+    `summarise(curves, ended=...)` says what the run found, also if it was interrupted.
     With `path` the run is stored there. With `resume`, a run already there is taken up, and with
     `extend` the session may have more samples than that run had.
     """
@@ -58,13 +59,13 @@ def train(
                     folder.save()
                     folder.log()
                 signals.deliver()
-            summary = summarise(session, curves, finished=True)
+            summary = summarise(curves, ended=True)
         except KeyboardInterrupt as stop:
             if folder:
                 saved = "saved up to its last checkpoint" if isinstance(stop, CutShort) else "saved"
                 log.warning(f"The run is {saved}. Go on with: {argument('resume', folder.path)}")
             if folder and not isinstance(stop, CutShort):
-                folder.write_summary(summarise(session, curves, finished=False))
+                folder.write_summary(summarise(curves, ended=False))
             raise
         if folder:
             folder.write_summary(summary)

@@ -49,7 +49,7 @@ class Curves:
     def __init__(self, session: Session) -> None:
         self.session = session
         self.grid = grid(session.offset, session.budget, session.config.measurements)
-        if (earlier := session.problem.earlier) and earlier[0] > session.offset:
+        if (earlier := session.task.earlier) and earlier[0] > session.offset:
             self.grid = sorted({*self.grid, earlier[0] - 1, earlier[0]})  # the jump stays sharp
         self.points_passed = 0
         self.pending: list[Snapshot] = []
@@ -65,7 +65,7 @@ class Curves:
         """Take a snapshot, unless the learner has not moved since the last."""
         self.points_passed += 1
         latest = [self.pending[-1].samples] if self.pending else self.samples[-1:].tolist()
-        plant_after = self.session.problem.plant_after
+        plant_after = self.session.task.plant_after
         if latest and plant_after(latest[0]) is not plant_after(self.session.samples):
             self.measure()  # a batch is measured on one plant
         if latest != [self.session.samples]:
@@ -83,7 +83,7 @@ class Curves:
             for field in zip(*self.pending, strict=True)
         )
         assert K is not None
-        plant = self.session.problem.plant_after(self.pending[0].samples)
+        plant = self.session.task.plant_after(self.pending[0].samples)
         self.pending = []
         found = measure(plant, K, self.session.learner.sigma, omega, eta)
         missing = np.full(K.shape[:2], np.nan)

@@ -19,9 +19,10 @@ from torchlqr.errors import InputError, argument
 from torchlqr.runs import board, checkpoint, formats
 from torchlqr.runs.folder import EVENTS, append
 from torchlqr.training import extension
-from torchlqr.training.config import OPERATIONAL, conflict, flatten
+from torchlqr.training.config import OPERATIONAL, RunConfig, conflict, flatten
 from torchlqr.training.metrics import Curves
 from torchlqr.training.session import Session
+from torchlqr.training.task import Task
 
 log = logging.getLogger(__name__)
 
@@ -31,24 +32,15 @@ class Recorder:
 
     def __init__(self, path: Path, session: Session, curves: Curves) -> None:
         self.path, self.session, self.curves = path, session, curves
-        self.events = path / f"{EVENTS}{time.time_ns()}.torchlqr.{os.getpid()}"
+        self.events = path  # until `begin`
         self.written = 0  # points of the curves, in the events
         self.rows_written: int | None = None  # and in curves.csv; None until it is begun anew
 
     def restore(self, stored: dict[str, Any], extend: bool) -> None:
         """Take up a stored run, unless its settings differ from the session's."""
-        wanted, found = flatten(dataclasses.asdict(self.session.config)), flatten(stored["config"])
-        for key in wanted.keys() - {*OPERATIONAL, "plant.path", *["samples"] * extend}:
-            # A key that the stored run lacks is a later release's, unless it sets the problem.
-            known = key in found or key.partition(".")[2].startswith(("kwargs.", *GOAL_KEYS))
-            if known and formats.strict(wanted[key]) != found.get(key):
-                raise conflict(self.path, key, wanted[key], found.get(key))
-        if stored["digest"] != self.session.problem.digest:
-            raise InputError(
-                f"The plant or log has changed since the run in {self.path} began. Restore it, or "
-                "start a new run in another folder."
-            )
-        old = stored["format"] < formats.FORMATS[formats.CHECKPOINT]
+        session = self.session
+        require_same_run(self.path, stored, session.task, session.config, extend)
+        old = stored["format"] == 1
         try:
             if "search" not in stored["session"]:  # its first budget was too small for one
                 self.session.search = None
@@ -59,28 +51,15 @@ class Recorder:
         except (KeyError, AttributeError, TypeError, RuntimeError):
             raise checkpoint.damaged(self.path) from None
         self.curves.grid = Curves(self.session).grid  # after the stored share of the search
-        extension.extend(self.path, self.session, self.curves, found["samples"])
+        extension.extend(self.path, self.session, self.curves, stored["config"]["samples"])
 
     def begin(self) -> None:
         """Leave a checkpoint at once, and start the other files from it."""
         self.save()
-        for stale in [*self.path.glob(f"{EVENTS}*.torchlqr.*"), self.path / formats.FAILURE]:
-            with contextlib.suppress(PermissionError):  # on Windows, TensorBoard may hold it
-                stale.unlink(missing_ok=True)
+        self.events = new_events(self.path)
         known, others = [*formats.COLUMNS[:9], "regret"], list(formats.COLUMNS[9:])
-        self.events.write_bytes(board.opening(known if self.session.problem.plant else others))
+        self.events.write_bytes(board.opening(known if self.session.task.plant else others))
         self.log()
-
-    def _shown_settings(self) -> dict[str, Any]:
-        session = self.session
-        settings = flatten(dataclasses.asdict(session.config))
-        settings |= {"algo": session.algo, "engine": session.engine, "sampler": session.sampler}
-        hidden = (*OPERATIONAL, "algo._target_", "plant.kind", "plant.source")
-        return {
-            key: value
-            for key, value in settings.items()
-            if key not in hidden and len(str(value)) <= 200 and not str(value).startswith("[[")
-        }
 
     def log(self) -> None:
         """Append the new measurements to `curves.csv` and the events."""
@@ -116,15 +95,8 @@ class Recorder:
             self.rows_written = None
 
     def save(self) -> None:
-        problem = self.session.problem
-        content = {
-            "config": formats.strict(dataclasses.asdict(self.session.config)),
-            "plant": problem.stored_plant(),
-            "digest": problem.digest,
-            "session": self.session.state_dict(),
-            "curves": self.curves.state_dict(),
-        }
-        checkpoint.save(self.path, content)
+        session, curves = self.session, self.curves.state_dict()
+        save(self.path, session.task, session.config, session.state_dict(), curves)
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         formats.write_json(self.path / formats.SUMMARY, summary)
@@ -134,5 +106,57 @@ class Recorder:
                 f"{self.path / formats.CURVES} is locked, perhaps by a spreadsheet, and lacks the "
                 f"latest rows. Close it, and {argument('resume', self.path)} writes it whole."
             )
-        name = self.path.name.encode(errors="replace").decode()  # its bytes may be no UTF-8
-        append(self.events, board.closing(name, self._shown_settings(), summary))
+        append(self.events, closing(self.path, summary))
+
+
+def save(
+    path: Path, task: Task, config: RunConfig, session: dict[str, Any], curves: dict[str, Any]
+) -> None:
+    content = {
+        "config": formats.strict(dataclasses.asdict(config)),
+        "plant": task.stored_plant(),
+        "digest": task.digest,
+        "session": session,
+        "curves": curves,
+    }
+    checkpoint.save(path, content)
+
+
+def require_same_run(
+    path: Path, stored: dict[str, Any], task: Task, config: RunConfig, extend: bool
+) -> None:
+    """Refuse to take up a checkpoint of other settings, or of another plant."""
+    wanted, found = flatten(dataclasses.asdict(config)), flatten(stored["config"])
+    for key in wanted.keys() - {*OPERATIONAL, "plant.path", *["samples"] * extend}:
+        # A key that the stored run lacks is a later release's, unless it sets the problem.
+        sets_problem = key.partition(".")[2].startswith(("kwargs.", *GOAL_KEYS))
+        usual = "auto" if key == "plant.max_sensitivity" else None
+        if (key in found or sets_problem) and formats.strict(wanted[key]) != found.get(key, usual):
+            raise conflict(path, key, wanted[key], found.get(key, usual))
+    if stored["digest"] != task.digest:
+        raise InputError(
+            f"The plant or log has changed since the run in {path} began. Restore it, or "
+            "start a new run in another folder."
+        )
+
+
+def new_events(path: Path) -> Path:
+    """The name for a run's TensorBoard events. What an earlier attempt left is removed."""
+    for stale in [*path.glob(f"{EVENTS}*.torchlqr.*"), path / formats.FAILURE]:
+        with contextlib.suppress(PermissionError):  # on Windows, TensorBoard may hold it
+            stale.unlink(missing_ok=True)
+    return path / f"{EVENTS}{time.time_ns()}.torchlqr.{os.getpid()}"
+
+
+def closing(path: Path, summary: dict[str, Any]) -> bytes:
+    """The events that end a run, with the settings that fit in TensorBoard's table."""
+    settings = flatten(summary["config"])
+    settings |= {key: summary[key] for key in ("algo", "engine", "sampler")}
+    hidden = (*OPERATIONAL, "algo._target_", "plant.kind", "plant.source")
+    shown = {
+        key: value
+        for key, value in settings.items()
+        if key not in hidden and len(str(value)) <= 200 and not str(value).startswith("[[")
+    }
+    name = path.name.encode(errors="replace").decode()  # its bytes may be no UTF-8
+    return board.closing(name, shown, summary)

@@ -9,7 +9,6 @@ import torch
 
 from torchlqr import settings
 from torchlqr.algorithms.certainty_equivalence import CertaintyEquivalence
-from torchlqr.algorithms.output_feedback import OutputFeedback
 from torchlqr.algorithms.shared.approach import Approach
 from torchlqr.algorithms.shared.first_gain import FirstGain, SureFirstGain, first_gain_from_log
 from torchlqr.algorithms.shared.learner import Learner
@@ -19,9 +18,10 @@ from torchlqr.envs.recorded import RecordedEnv
 from torchlqr.envs.simulator import Simulator
 from torchlqr.errors import InputError
 from torchlqr.kernels.launch import Launcher
+from torchlqr.linalg import Array
 from torchlqr.state import Stateful
 from torchlqr.training.config import RunConfig
-from torchlqr.training.problem import Problem
+from torchlqr.training.task import Task
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +29,8 @@ log = logging.getLogger(__name__)
 class Session(Stateful):
     """All that a run advances: the search for a first gain, if it needs one, then the learner."""
 
-    def __init__(self, problem: Problem, config: RunConfig, method: type[Learner] | None = None):
-        self.problem, self.config = problem, config
+    def __init__(self, task: Task, config: RunConfig, method: type[Learner] | None = None):
+        self.task, self.config = task, config
         method = method or locate_method(config.algo)
         method_settings = settings_of(method, config.algo)
         self.algo = str(config.algo.get("name") or method.__name__)
@@ -39,26 +39,26 @@ class Session(Stateful):
         self.sampler = self._choose_sampler(method)
         device = self._choose_device(method)
         self.engine = self._choose_engine(method, device)
-        self.env = problem.make_env(config, device, self.sampler)
+        self.env = task.make_env(config, device, self.sampler)
         self._check_needs(method.needs(method_settings))
         launch = None
         if self.engine == "fused" and isinstance(self.env, LinearEnv):
             launch = Launcher(self.env, config.thread_count)
 
-        budget = problem.budget(config.samples)
+        budget = task.budget(config.samples)
         self.search = self._search(method, budget, launch)
         self.offset = self.search.budget if self.search else 0  # samples before the learner's
         self.learner = method(self.env, method_settings, budget - self.offset, launch)
         self.learner.require_budget(self.learner.step_samples())
         self.K0 = self.env.zeros(self.env.num_inputs, self.env.num_states)
-        if problem.K0 is not None:
-            self._start(self.K0 + self.env.tensor(problem.K0))
+        if task.K0 is not None:
+            self._start(self.K0 + self.env.tensor(task.K0))
             if isinstance(self.search, Approach):
                 self.search.keep(self.K0)
-        elif isinstance(self.env, RecordedEnv) and problem.goal.is_state:
+        elif isinstance(self.env, RecordedEnv):
             self._start(first_gain_from_log(self.env, budget))
         self.train_seconds = 0.0
-        self._simulated = problem.plant
+        self._simulated = task.plant
 
     @property
     def budget(self) -> int:
@@ -71,6 +71,10 @@ class Session(Stateful):
     @property
     def active(self) -> Learner:
         return self.search if self.search and self.search.samples < self.offset else self.learner
+
+    def gain(self, seed: int) -> Array:
+        """The latest gain of the seed at this place."""
+        return self.active.actor.K[seed].detach().double().cpu().numpy()
 
     def prepare(self) -> None:
         self.learner.prepare()
@@ -99,10 +103,10 @@ class Session(Stateful):
 
     def _follow_plant(self, until: int) -> int:
         """Simulate the plant in which the next step ends, and stop short of its change."""
-        plant = self.problem.plant_after(self.samples + self.active.step_samples() - 1)
+        plant = self.task.plant_after(self.samples + self.active.step_samples() - 1)
         if plant is not self._simulated and plant and isinstance(self.env, LinearEnv):
             self.env.change(plant)
-        self._simulated, earlier = plant, self.problem.earlier
+        self._simulated, earlier = plant, self.task.earlier
         return min(until, earlier[0]) if earlier and plant is earlier[1] else until
 
     def _start(self, K0: torch.Tensor) -> None:
@@ -115,11 +119,12 @@ class Session(Stateful):
             self.env.use_sampler(self.sampler if self.active is self.learner else "trajectory")
 
     def _for_goal(self, method: type[Learner], chosen: Any) -> type[Learner]:
-        goal = self.problem.goal
-        if goal.track and not method.fits_model:
+        goal = self.task.goal
+        key = "track" if goal.track else "max_sensitivity"
+        if goal.is_state and not (goal.wants_optimum or method.fits_model):
             raise InputError(
-                f"plant.track needs a model of the plant, and algo={self.algo} fits none. Use "
-                "algo=certainty_equivalence, or leave plant.track out."
+                f"plant.{key} needs a model of the plant, and algo={self.algo} fits none. Use "
+                f"algo=certainty_equivalence, or leave plant.{key} out."
             )
         if not goal.is_state and method is not CertaintyEquivalence:
             raise InputError(
@@ -129,17 +134,17 @@ class Session(Stateful):
         if self._nonlinear and method is CertaintyEquivalence:
             usual = (chosen.sigma, chosen.weights, chosen.epochs) == (None, "given", "growing")
             return Approach if usual or not goal.is_state else method
-        return method if goal.is_state else OutputFeedback
+        return method
 
     @property
     def _nonlinear(self) -> bool:
-        return isinstance(self.problem.source, Simulator) and self.problem.source.nonlinear
+        return isinstance(self.task.source, Simulator) and self.task.source.nonlinear
 
     def _search(
         self, method: type[Learner], budget: int, launch: Launcher | None
     ) -> Learner | None:
         """The stage before the learner's. A nonlinear simulator needs it even with K0, for u0."""
-        env, given = self.env, self.problem.K0 is not None
+        env, given = self.env, self.task.K0 is not None
         if isinstance(env, RecordedEnv):
             return None
         if given and (not self._nonlinear or budget < FirstGain.least_budget(env)):
@@ -148,7 +153,7 @@ class Session(Stateful):
         return stage(env, None, FirstGain.share(env, budget), launch)
 
     def _choose_sampler(self, method: type[Learner]) -> str:
-        kind = self.problem.env_type
+        kind = self.task.env_type
         possible = [sampler for sampler in method.samplers if sampler in kind.samplers]
         if self.config.sampler not in ("auto", *possible) or not possible:
             raise InputError(
@@ -173,7 +178,7 @@ class Session(Stateful):
     def _choose_engine(self, method: type[Learner], device: torch.device) -> str:
         obstacles = {
             f"algo={self.algo} has no kernel": not method.has_kernel(),
-            f"it cannot simulate {self.problem.env_type.kind}": self.problem.plant is None,
+            f"it cannot simulate {self.task.env_type.kind}": self.task.plant is None,
             "it runs on the CPU only": device.type != "cpu",
             "it computes in float64 only": self.config.dtype != "float64",
         }

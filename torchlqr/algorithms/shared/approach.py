@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from torchlqr.algorithms.shared.blocks import BlockLearner
-from torchlqr.control.local.survey import Survey
 from torchlqr.envs.gym import Copy, GymEnv
+from torchlqr.identification.local.survey import Survey
 from torchlqr.linalg import Array
 
 LOUDER = 2.0  # a fit lowers the exploration by this factor at most, and raises it by its square

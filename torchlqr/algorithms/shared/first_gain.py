@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchlqr.algorithms.shared.blocks import BlockLearner, louder, where_finite
-from torchlqr.control.fitting.regression import Dynamics
+from torchlqr.algorithms.shared.least_squares import Dynamics
 from torchlqr.control.riccati import lqr_gain
 from torchlqr.envs.base import Env
 from torchlqr.envs.recorded import RecordedEnv

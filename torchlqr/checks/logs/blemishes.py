@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from torchlqr.checks.logs.rivals import History
-from torchlqr.control.fitting.autoregression import PIECE, Signals, log_det, regress
 from torchlqr.control.goal import Goal
+from torchlqr.identification.autoregression import PIECE, Signals, log_det, regress
 from torchlqr.linalg import Array
 
 BEYOND_CHANCE = 40.0  # in twice the log likelihood

@@ -1,20 +1,25 @@
 """The check of a controller against the log that it was learned from."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchlqr.checks.judge import Evidence
 from torchlqr.checks.logs import blemishes, costs, drives
 from torchlqr.checks.logs.held_out import held_out
 from torchlqr.checks.logs.rivals import History, cost_gap, without_hum
-from torchlqr.checks.verdict import Check, Finding, Level, percent, worst
+from torchlqr.checks.verdict import Finding, Level, percent, worst
 from torchlqr.control.controller import Controller
-from torchlqr.control.fitting.autoregression import Signals
-from torchlqr.control.fitting.identification import LEAST_DISTURBANCE
+from torchlqr.control.design import lqg
+from torchlqr.control.equilibrium import nearest_equilibrium
 from torchlqr.control.goal import Goal
 from torchlqr.control.loop import Loop
 from torchlqr.control.model import Model
+from torchlqr.identification.autoregression import Signals
+from torchlqr.identification.fit import LEAST_DISTURBANCE
 from torchlqr.linalg import Array
+from torchlqr.readers.logs import Log
 
 MOST_ROWS = 40_000  # of a longer log, pieces from all over are used
 DRAWS = 16  # of models by chance; a large plant has fewer
@@ -28,11 +33,22 @@ STATE_DISTURBANCE = 0.05
 MORE = "Record a longer log with a larger, quicker test signal, or raise R to ask for less."
 
 
-def check(
-    signals: Signals, goal: Goal, plain: Controller, controller: Controller, K0: Array | None
-) -> Check:
-    """`controller` is `plain`, or its version that follows a reference and so costs a bit more."""
-    assert goal.W is not None
+class LogEvidence(NamedTuple):
+    evidence: Evidence
+    costs: dict[str, Any] | None  # the seed's "evidence" in a summary
+    details: dict[str, Any]  # more keys for the stored verdict
+
+
+def evidence_of(
+    log: Log, model: Model, goal: Goal, controller: Controller, K0: Array | None = None
+) -> LogEvidence:
+    """What the log tells of its plant. `model` is the one that `identify` found in it."""
+    if goal.W is None:
+        assert model.scale is not None
+        goal = replace(goal, W=np.diag(1 / model.scale**2))
+    signals = replace(Signals.of(log.y, log.u, log.first), delay=max(model.delays or [0]))
+    plain = (lqg(model, goal) if goal.track else None) or controller
+    off_equilibrium = _operating_point(goal, model, signals)
     history = History(signals.thinned(MOST_ROWS), goal.is_state)
     fault = _fault(history, goal)
     felt, causes = (history.signals, []) if fault else drives.as_felt(history, goal.u_names)
@@ -50,9 +66,10 @@ def check(
             findings.append(unseen.finding)
         else:
             findings.insert(0, unseen.finding)
-    evidence = costs.estimated(history, judge.models, goal, controller, K0)
-    model = replace(judge.models[0], y0=controller.y0, u0=controller.u0)
-    return Check(controller, findings, evidence, model, details={"held_out": unseen.record})
+    estimated = costs.estimated(history, judge.models, goal, controller, K0)
+    model = replace(judge.models[0] if goal.is_state else model, y0=controller.y0, u0=controller.u0)
+    evidence = Evidence("log", model, judge.models, [*off_equilibrium, *findings], log.doubts)
+    return LogEvidence(evidence, estimated, {"held_out": unseen.record})
 
 
 def _fault(history: History, goal: Goal) -> Finding | None:
@@ -128,15 +145,10 @@ class _Judge:
         return max(self.gap(without_hum(model, self.plain.linear())) for model in models)
 
 
-def operating_point(goal: Goal, model: Model, signals: Signals) -> tuple[Goal, list[Finding]]:
-    """The goal with the point of rest nearest to what it gives, or else to the log's mean."""
-    p, target, sizes = signals.p, signals.mean.copy(), signals.scale.copy()
-    for given, part in (goal.y0, slice(p)), (goal.u0, slice(p, None)):
-        if given is not None:
-            target[part], sizes[part] = given, sizes[part] / 100
-    rest = model.at_rest(target, sizes)
-    y0 = rest.y0 if goal.y0 is None else goal.y0
-    u0 = rest.u0 if goal.u0 is None else goal.u0
+def _operating_point(goal: Goal, model: Model, signals: Signals) -> list[Finding]:
+    rest, y0, u0 = nearest_equilibrium(goal, model), goal.y0, goal.u0
+    assert y0 is not None and u0 is not None
+    target = np.concatenate([y0, u0])
     findings = []
     missed = np.abs(np.concatenate([y0 - rest.y0, u0 - rest.u0]))
     if (missed > signals.scale / 2 + np.abs(target - signals.mean) / 10).any():
@@ -151,7 +163,7 @@ def operating_point(goal: Goal, model: Model, signals: Signals) -> tuple[Goal, l
             "Check plant.u_min and plant.u_max, or choose another plant.y0."
         )
         findings.append(Finding("rejected", reason))
-    return replace(goal, y0=y0, u0=u0), findings
+    return findings
 
 
 def _text(values: Array) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchlqr.checks.logs.blemishes import BEYOND_CHANCE
 from torchlqr.checks.logs.rivals import History
-from torchlqr.control.fitting.autoregression import Signals
+from torchlqr.identification.autoregression import Signals
 from torchlqr.linalg import Array
 
 SHARES = np.linspace(0.1, 0.49, 24)  # of the samples, on one side of the median

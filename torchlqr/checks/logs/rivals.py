@@ -7,10 +7,10 @@ import numpy as np
 import scipy.linalg
 
 from torchlqr.control.design import lqg
-from torchlqr.control.fitting.autoregression import Signals, as_model, best_lags, input_prior
 from torchlqr.control.goal import Goal
 from torchlqr.control.loop import Linear, Loop
 from torchlqr.control.model import Model
+from torchlqr.identification.autoregression import Signals, as_model, best_lags, input_prior
 from torchlqr.linalg import Array, psd_root
 
 TONE = 5e-4  # how near to the unit circle the pole of a steady tone lies

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from torchlqr.checks.verdict import Finding
-from torchlqr.control.local.fit import SIGNIFICANT, LocalFit
-from torchlqr.control.local.holding import Holding
-from torchlqr.control.local.survey import MOST_LAGS, Survey
+from torchlqr.identification.local.fit import SIGNIFICANT, LocalFit
+from torchlqr.identification.local.holding import Holding
+from torchlqr.identification.local.survey import MOST_LAGS, Survey
 from torchlqr.linalg import Array
 
 BENT = 0.2  # the share of a signal's change in a step that is curvature, in a plant far from linear

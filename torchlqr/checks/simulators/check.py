@@ -7,8 +7,8 @@ import numpy as np
 from torchlqr.checks.simulators.causes import COSTLY, causes, listed
 from torchlqr.checks.simulators.trial import Trial
 from torchlqr.checks.verdict import Finding, Level, Verdict, percent
-from torchlqr.control.local.survey import Survey
 from torchlqr.control.loop import Loop
+from torchlqr.identification.local.survey import Survey
 from torchlqr.linalg import Array, lyapunov
 
 SATURATED = 0.25  # the share of the steps that an input may spend at its limits

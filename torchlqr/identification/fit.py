@@ -1,16 +1,15 @@
 """A state-space model with its noise, from measured outputs and inputs. Nothing needs tuning."""
 
 import itertools
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
-from torchlqr.control.fitting.autoregression import Signals
-from torchlqr.control.fitting.predictor import LEAST_BLUR, Predictor, refinements
-from torchlqr.control.fitting.structure import STEPS, Search
 from torchlqr.control.model import Model
+from torchlqr.identification.autoregression import Signals, as_model, log_det, regress
+from torchlqr.identification.predictor import LEAST_BLUR, Predictor, refinements
+from torchlqr.identification.structure import STEPS, Search
 from torchlqr.linalg import Array
 
 SEARCH_ROWS = 10_000  # order and delays are chosen on about so many
@@ -19,13 +18,15 @@ SEARCH_ROWS = 10_000  # order and delays are chosen on about so many
 LEAST_DISTURBANCE = 0.002
 
 
-def identify(
+def fit_outputs(
     y: Array,
     u: Array,
     first: Array,
     order: int | None = None,
     delays: tuple[int, ...] | None = None,
-    progress: Callable[[str], object] = lambda _: None,
+    *,
+    d: Array | None = None,
+    every: int = 1,
 ) -> Model:
     """Fit y, (rows, p), and u, (rows, m), with or without feedback between them.
 
@@ -33,6 +34,10 @@ def identify(
     begin an unbroken stretch. The order and the delays are found unless they are given.
     """
     signals = Signals.of(y, u, first)
+
+    def progress(_: str) -> None:
+        pass
+
     _, predictor, delays = Search(signals.thinned(SEARCH_ROWS), order, delays, progress).best()
     rows = signals.delayed(delays).after(max(delays))
     steps = STEPS if len(rows.z) < 10 * SEARCH_ROWS else 2
@@ -40,7 +45,28 @@ def identify(
         progress("refining")
     model = _with_delays(signals, predictor, S, delays)
     floor = LEAST_DISTURBANCE * signals.scale[signals.p :]
-    return replace(model.disturbed(floor, LEAST_BLUR), delays=delays)
+    return replace(model.disturbed(floor, LEAST_BLUR), delays=delays, scale=signals.scale)
+
+
+def fit_states(
+    y: Array, u: Array, first: Array, *, d: Array | None = None, every: int = 1
+) -> Model:
+    """Each row's states from the row before."""
+    signals = Signals.of(y, u, first)
+    rows = np.flatnonzero(signals.age)
+    past, now = np.hsplit(signals.factor(rows, 1), [1 + signals.z.shape[1]])
+    fit, root = regress(past, now[:, : signals.p])
+    found = as_model(signals, fit, root.T @ root / len(rows))
+    model = Model.of_state(found.C @ found.L, found.C @ found.B, found.S)
+    return replace(model, y0=found.y0, u0=found.u0, scale=signals.scale)
+
+
+def misfit_of(y: Array, u: Array, first: Array) -> float:
+    """Minus twice the log likelihood of a row under a long autoregression, up to a constant."""
+    signals = Signals.of(y, u, first).thinned(20_000)
+    lags, width = signals.most_lags(), signals.z.shape[1]
+    R = signals.factor(np.flatnonzero(signals.age >= lags), lags)
+    return log_det(R[-width:, -width:][:, : signals.p])
 
 
 def _with_delays(

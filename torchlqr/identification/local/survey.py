@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from torchlqr.control.goal import Goal
-from torchlqr.control.local.fit import LocalFit, fitted_weights
-from torchlqr.control.local.history import Rows
-from torchlqr.control.local.holding import Holding
+from torchlqr.identification.local.fit import LocalFit, fitted_weights
+from torchlqr.identification.local.holding import Holding
+from torchlqr.identification.local.rows import Rows
 from torchlqr.linalg import Array
 
 MOST_LAGS = 8  # earlier samples that stand in for a state that is not measured

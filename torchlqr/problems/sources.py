@@ -11,14 +11,17 @@ from torchlqr.control.matrices import has_weights
 from torchlqr.control.plant import Plant, as_plant, note_default_weights
 from torchlqr.control.random import random_dynamics
 from torchlqr.errors import InputError, suggestion
-from torchlqr.readers.choice import Keys
+from torchlqr.problems.change import CHANGE_KEYS, with_change
+from torchlqr.problems.keys import refuse
+from torchlqr.problems.known import KnownProblem
+from torchlqr.problems.logs import from_log
+from torchlqr.problems.problem import Problem
+from torchlqr.problems.simulators import SimulatorKeys, from_registered, from_simulator
+from torchlqr.problems.steps import STRUCTURE_KEYS
+from torchlqr.readers.choice import LOG_KEYS, Keys
 from torchlqr.readers.logs import Log, unmended
 from torchlqr.readers.plants import KEYS, load_plant
 from torchlqr.settings import Count, Index, NonNegative, build
-from torchlqr.training.change import CHANGE_KEYS, with_change
-from torchlqr.training.logged import STRUCTURE_KEYS, from_log
-from torchlqr.training.problem import Problem, refuse
-from torchlqr.training.simulated import SimulatorKeys, from_registered, from_simulator
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +30,6 @@ Values = Mapping[str, Any]
 _PLANT_KEYS = (*KEYS, "discrete")  # the arguments of Plant
 _COMMON_KEYS = (*_PLANT_KEYS, *GOAL_KEYS, *BRYSON, *CHANGE_KEYS)  # every kind of plant has these
 _SIMULATOR_KEYS = tuple(each.name for each in fields(SimulatorKeys))[2:]
-LOG_KEYS = tuple(each.name for each in fields(Keys))
 OBJECT_KEYS = {*_COMMON_KEYS, *_SIMULATOR_KEYS, *LOG_KEYS, *STRUCTURE_KEYS}
 
 
@@ -54,7 +56,7 @@ def from_config(values: Values) -> Problem:
     if str(values["kind"]) not in _KINDS:
         raise InputError(f"plant.kind={values['kind']} is unknown. {suggestion('', _KINDS)}")
     own = {key: each for key, each in values.items() if key not in (*_COMMON_KEYS, "name", "kind")}
-    given = with_bryson({key: values.get(key) for key in _COMMON_KEYS})
+    given = with_bryson({key: values.get(key) for key in _COMMON_KEYS} | _bound(values))
     return with_change(_KINDS[values["kind"]](str(values["name"]), given, own), given)
 
 
@@ -69,7 +71,7 @@ def _inline(name: str, given: Values, own: Values) -> Problem:
 
 
 def _known(name: str, plant: Plant, given: Values) -> Problem:
-    return Problem.known(name, plant, plant.dt, given, plant.doubts)
+    return KnownProblem.of(name, plant, plant.dt, given, plant.doubts)
 
 
 def _file(name: str, given: Values, own: Values) -> Problem:
@@ -94,7 +96,7 @@ def _data(name: str, given: Values, own: Values) -> Problem:
     if has_weights(given) and keys["cost"]:
         raise InputError("Give either plant.cost or the weights plant.Q and plant.R, not both.")
     old = own.get("mend") is False
-    data = (unmended if old else Log)(_path(own["path"], name), **keys)
+    data = (unmended if old else Log)(_paths(own["path"], name), **keys)
     return from_log(name, data, {**given, **_only(own, STRUCTURE_KEYS)}, as_it_stands=old)
 
 
@@ -132,7 +134,9 @@ def from_checkpoint(stored: Values, folder: Path) -> Problem:
     values = stored["config"]["plant"]
     if known := stored["plant"]:
         plant = Plant(**known["matrices"], discrete=True)
-        problem = Problem.known(values["name"], plant, known["dt"], values, known.get("doubts", ()))
+        problem = KnownProblem.of(
+            values["name"], plant, known["dt"], values, known.get("doubts", ())
+        )
         return with_change(problem, values)
     if values["kind"] == "python":
         raise InputError(
@@ -142,8 +146,25 @@ def from_checkpoint(stored: Values, folder: Path) -> Problem:
     return from_config(values)
 
 
+def _bound(values: Values) -> dict[str, Any]:
+    """Here null means no bound. A config from before the key existed gets the default."""
+    return {"max_sensitivity": values.get("max_sensitivity", "auto")}
+
+
 def _only(values: Values, keys: tuple[str, ...]) -> dict[str, Any]:
     return {key: values.get(key) for key in keys}
+
+
+def absolute(path: Any) -> str | list[str]:
+    """A file's name, or several, as a resumed run can find them from any folder."""
+    if isinstance(path, list | tuple):
+        return [str(absolute(each)) for each in path]
+    return str(Path(str(path)).expanduser().absolute())
+
+
+def _paths(path: Any, name: str) -> Any:
+    several = isinstance(path, list | tuple) and path
+    return [_path(each, name) for each in path] if several else _path(path or None, name)
 
 
 def _path(path: Any, name: str) -> Path:

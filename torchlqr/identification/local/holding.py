@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from torchlqr.control.local.fit import LocalFit
 from torchlqr.control.riccati import riccati
+from torchlqr.identification.local.fit import LocalFit
 from torchlqr.linalg import Array, lyapunov
 
 # A test signal may spread the state by so many times what the starts do, plus what the noise does.

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlqr.control.fitting.autoregression import (
+from torchlqr.errors import InputError
+from torchlqr.identification.autoregression import (
     Signals,
     best_lags,
     input_prior,
@@ -14,9 +15,8 @@ from torchlqr.control.fitting.autoregression import (
     regress,
     triangle,
 )
-from torchlqr.control.fitting.predictor import Predictor, misfit, refinements
-from torchlqr.control.fitting.subspace import Subspace
-from torchlqr.errors import InputError
+from torchlqr.identification.predictor import Predictor, misfit, refinements
+from torchlqr.identification.subspace import Subspace
 from torchlqr.linalg import Array
 
 RIDGE = 0.1  # of each measurement's surprise: the guesses of exact data would be wild without it

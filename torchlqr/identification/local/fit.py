@@ -5,11 +5,10 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
-import torch
 
-from torchlqr.control.fitting.regression import Costs, definite
-from torchlqr.control.local.history import Rows
 from torchlqr.control.model import Model
+from torchlqr.identification.local.rows import Rows
+from torchlqr.identification.weights import fit_weights, subsample, terms
 from torchlqr.linalg import Array
 
 SIGNIFICANT = 5.0  # standard errors
@@ -123,13 +122,13 @@ def _regress(X: Array, z: Array, Y: Array, weights: Array) -> tuple[Array, ...]:
     terms of z too, if it clearly has them and the goal lies among the samples.
     """
     k, count = X.shape[1], weights @ weights
-    terms = z.shape[1] * (z.shape[1] + 1) // 2
-    if terms <= min(MOST_CURVED, count / 10):
+    squares = z.shape[1] * (z.shape[1] + 1) // 2
+    if squares <= min(MOST_CURVED, count / 10):
         X = np.hstack([X, products(z)])
     R, q = _factor(X, Y, weights), X.shape[1]
     inverse = scipy.linalg.solve_triangular(R[:q, :q], np.eye(q))
     plain, curved = ((R[start:, q:] ** 2).sum(0) for start in (k, q))
-    clear = plain > curved * count ** (terms / max(count, 1))
+    clear = plain > curved * count ** (squares / max(count, 1))
     wanted = clear & (inverse[0] @ inverse[0] < 0.1)
     fit = inverse @ np.where((np.arange(q) < k)[:, None] | wanted, R[:q, q:], 0.0)
     return fit[:k].T, inverse[:k, :k].T, Y - X @ fit, clear * (plain - curved) / max(count, 1)
@@ -189,14 +188,12 @@ def _rms(values: Array, weights: Array) -> Array:
 def fitted_weights(rows: Rows, u0: Array) -> Array | None:
     """The W of a cost that is nearly quadratic in [y; u - u0]; None while the rows are too few."""
     z, d = np.hstack([rows.y, rows.u - u0]), rows.y.shape[1] + len(u0)
-    some = slice(None, None, max(len(z) // max(2 * d * d, Costs.rows_wanted(d)), 1))
+    some = subsample(len(z), d)
     z, cost = z[some], rows.cost[some]
     usable = np.isfinite(z).all(1) & np.isfinite(cost) & ~rows.fell[some]
-    if usable.sum() < 1.5 * Costs.terms(d):
+    if usable.sum() < 1.5 * terms(d):
         return None
     z, cost = z[usable], cost[usable]
     sizes, weights = nearness(z, usable[usable])
-    near = torch.tensor(weights >= np.quantile(weights, 0.1))[None]
-    costs = Costs(near, d)
-    costs.observe(torch.tensor(z)[None], torch.tensor(cost)[None], near)
-    return definite(costs.weights(), torch.tensor(sizes)[None])[0].numpy()
+    near = weights >= np.quantile(weights, 0.1)
+    return fit_weights(z[near], cost[near], sizes)

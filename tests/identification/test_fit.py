@@ -7,14 +7,14 @@ import scipy.linalg
 from benchmarks.linear_rigs import MEASURED, WHOLE
 from tests.helpers import rig_log
 from torchlqr.control.design import lqg
-from torchlqr.control.fitting.autoregression import Signals
-from torchlqr.control.fitting.identification import identify
-from torchlqr.control.fitting.predictor import Predictor
 from torchlqr.control.goal import Goal
+from torchlqr.identification.autoregression import Signals
+from torchlqr.identification.fit import fit_outputs
+from torchlqr.identification.predictor import Predictor
 
 
 def fit(y, u, length=None, **keys):
-    return identify(y, u, np.arange(len(y)) % (length or len(y)) == 0, **keys)
+    return fit_outputs(y, u, np.arange(len(y)) % (length or len(y)) == 0, **keys)
 
 
 def designed(model, Q, R):

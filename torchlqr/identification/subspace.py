@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from torchlqr.control.fitting.autoregression import Signals, regress
-from torchlqr.control.fitting.predictor import Predictor
+from torchlqr.identification.autoregression import Signals, regress
+from torchlqr.identification.predictor import Predictor
 from torchlqr.linalg import Array
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from torchlqr.control.fitting.autoregression import Signals
+from torchlqr.identification.autoregression import Signals
 from torchlqr.linalg import Array, spectral_radius
 
 # Exact sensors can be tied to each other far more tightly than their errors are small. Neither the

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchlqr.control.fitting.identification import identify
-from torchlqr.control.fitting.predictor import Predictor
-from torchlqr.control.local.history import Rows
-from torchlqr.control.local.survey import Survey
 from torchlqr.control.model import Model
+from torchlqr.identification.fit import fit_outputs
+from torchlqr.identification.local.rows import Rows
+from torchlqr.identification.local.survey import Survey
+from torchlqr.identification.predictor import Predictor
 from torchlqr.linalg import psd_root
 
 BLUR = 0.5  # of a measurement's usual change in a step
@@ -25,7 +25,7 @@ def observed_models(survey: Survey) -> list[Model]:
     good = (lengths >= HEAD) & ~np.isin(episode, episode[bad])
     if good.sum() >= 30 * len(survey.fit.sizes) and not survey.fit.redundant.any():
         with suppress(np.linalg.LinAlgError):
-            models.insert(0, identify(rows.y[good], rows.u[good], rows.age[good] == 0))
+            models.insert(0, fit_outputs(rows.y[good], rows.u[good], rows.age[good] == 0))
     return [_expecting_starts(model, rows) for model in models]
 
 

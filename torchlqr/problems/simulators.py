@@ -15,9 +15,12 @@ from torchlqr.control.plant import note_default_weights
 from torchlqr.envs.gym import GymEnv
 from torchlqr.envs.simulator import Simulator, bounds, core, make_registered
 from torchlqr.errors import InputError
+from torchlqr.problems.keys import refuse, starting_gain, tracked
+from torchlqr.problems.problem import Outcome, Problem, digest
+from torchlqr.problems.tried import on_simulator
 from torchlqr.readers.columns import find_columns
 from torchlqr.settings import Positive, build
-from torchlqr.training.problem import Problem, digest, refuse, starting_gain, tracked
+from torchlqr.training.session import Session
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,14 @@ class SimulatorKeys:
     states: Any = None
     outputs: Any = None
     nonlinear: bool = False
+
+
+@dataclass(frozen=True)
+class SimulatorProblem(Problem):
+    varies = True
+
+    def outcome(self, session: Session, seed: int, again: bool = False) -> Outcome:
+        return on_simulator(session, seed, again)
 
 
 def from_registered(name: str, given: Mapping[str, Any], own: Mapping[str, Any]) -> Problem:
@@ -62,7 +73,9 @@ def from_simulator(
     simulator = Simulator(instance, make, columns, goal, keys.max_exploration, keys.nonlinear)
     choices = np.array([*columns, goal.is_state, keys.nonlinear, keys.max_exploration or 0])
     plain = not keys.nonlinear and keys.states is None
-    return Problem(name, GymEnv, simulator, K0, digest(goal.W, K0, *[choices] * (not plain)), goal)
+    return SimulatorProblem(
+        name, GymEnv, simulator, K0, digest(goal.W, K0, *[choices] * (not plain)), goal
+    )
 
 
 def _goal(

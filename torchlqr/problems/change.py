@@ -10,8 +10,9 @@ from torchlqr.control.matrices import as_array, as_block
 from torchlqr.control.plant import Plant
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
+from torchlqr.problems.keys import refuse
+from torchlqr.problems.problem import Problem, digest
 from torchlqr.settings import Count, build
-from torchlqr.training.problem import Problem, digest, refuse
 
 CHANGE_KEYS = ("change_at", "changed_A", "changed_B")
 

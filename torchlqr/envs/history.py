@@ -1,25 +1,15 @@
-"""The transitions that one copy of a simulator has made."""
+"""Keeps the transitions of one copy of a simulator, also in a checkpoint."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
+from torchlqr.identification.local.rows import Rows
 from torchlqr.linalg import Array
 from torchlqr.state import Stateful
 
 MOST_NUMBERS = 2**21  # beyond them, and 100 rows for each signal, the oldest rows are dropped
-
-
-class Rows(NamedTuple):
-    """Measurements are deviations from the goal; inputs are as they were applied."""
-
-    y: Array
-    u: Array
-    y_next: Array
-    cost: Array
-    age: Array  # how many rows of the same episode come before
-    fell: Array
 
 
 class History(Stateful):

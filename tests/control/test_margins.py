@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from benchmarks.linear_rigs import MEASURED, Rig
-from torchlqr.checks.margins import margins
 from torchlqr.control.loop import Loop
+from torchlqr.control.margins import margins
 from torchlqr.control.model import Model
 
 

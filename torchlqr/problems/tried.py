@@ -5,17 +5,18 @@ from functools import partial
 
 import numpy as np
 
+from torchlqr.checks.judge import Evidence
 from torchlqr.checks.simulators.check import findings_of
 from torchlqr.checks.simulators.trial import Trial
-from torchlqr.checks.verdict import Check, Finding, Verdict
 from torchlqr.control.controller import Controller
-from torchlqr.control.design import lqg, tracking
+from torchlqr.control.design import Design, lqg, tracking
 from torchlqr.control.goal import Goal
-from torchlqr.control.local.observed import observed_models
-from torchlqr.control.local.survey import Survey
 from torchlqr.control.loop import Loop
 from torchlqr.control.model import Model
 from torchlqr.envs.gym import GymEnv
+from torchlqr.identification.local.observed import observed_models
+from torchlqr.identification.local.survey import Survey
+from torchlqr.problems.problem import Outcome
 from torchlqr.training.session import Session
 
 CHOOSING, CONFIRMING, DESIGNING, STARTS = 0, 1, 2, 3  # series of episodes
@@ -23,16 +24,16 @@ MOST_STARTS = 100
 LARGER_MODEL = 0.98  # it must cost less than this share to be preferred
 
 
-def on_simulator(session: Session, seed: int, earlier: Check | None = None) -> Check:
-    """The check of the seed at this place. After an `earlier` one, it is made on new episodes."""
-    env, problem, samples = session.env, session.problem, session.config.evaluation_samples
+def on_simulator(session: Session, seed: int, again: bool) -> Outcome:
+    """The outcome of the seed at this place. With `again`, it is tried on new episodes."""
+    env, problem, samples = session.env, session.task, session.config.evaluation_samples
     assert isinstance(env, GymEnv)
     simulator, copy = env.simulator, env.copies[seed]
     enough = len(copy.history.rows().y) >= 10 * (env.num_states + env.num_inputs)
     survey = copy.survey() if enough else None
     goal = replace(problem.goal, u0=survey.u0 if survey else copy.u0)
     K0, K = (each[seed].double().cpu().numpy() for each in (session.K0, session.learner.actor.K))
-    series = CONFIRMING if earlier else CHOOSING
+    series = CONFIRMING if again else CHOOSING
     measure = partial(Trial.of, simulator, series=series, samples=samples)
 
     plain, model = Controller.of_gain(K, goal), survey.fit.model() if survey else None
@@ -65,9 +66,11 @@ def on_simulator(session: Session, seed: int, earlier: Check | None = None) -> C
         "falls_while_learning": copy.falls,
     }
     findings = findings_of(trial, starts, gain, survey)
-    findings += [Finding(Verdict.of(findings).level, note) for note in notes]
     fitted = model if session.learner.fits_model else None
-    return Check(trial.controller, findings, evidence, model, fitted)
+    found = Evidence("simulator", model, findings=findings, remarks=notes)
+    return Outcome(
+        Design(trial.controller), goal, found, gain if goal.is_state else None, fitted, evidence
+    )
 
 
 def _observer(

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from tests.helpers import random_plant, session
-from torchlqr.control.fitting.regression import Dynamics, LeastSquares
+from torchlqr.algorithms.shared.least_squares import Dynamics, LeastSquares
 from torchlqr.linalg import lyapunov
 
 

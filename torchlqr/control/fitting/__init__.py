@@ -1,1 +1,0 @@
-"""Linear models from samples. `identification` is the way in for a log of outputs."""

@@ -1,0 +1,1 @@
+"""A user's source and wishes, taken through to a checked controller."""
