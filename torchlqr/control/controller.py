@@ -39,13 +39,11 @@ class Controller:
     y_names: list[str]
     u_names: list[str]
     dt: float | None
+    u_step: Array = field(default_factory=lambda: np.array(np.inf))  # the most change in a sample
     state: Array = field(init=False)
 
-    @property
-    def u_step(self) -> Array:
-        return np.full(len(self.u0), np.inf)
-
     def __post_init__(self) -> None:
+        self.u_step = self.u_step + np.zeros(len(self.u0))
         self.reset()
 
     @classmethod
@@ -56,7 +54,7 @@ class Controller:
         y0 = np.zeros(p) if goal.y0 is None else goal.y0
         u0 = np.zeros(m) if goal.u0 is None else goal.u0
         ranges, names = (goal.u_min, goal.u_max, goal.periods), (goal.y_names, goal.u_names)
-        return cls(A, B, C, L, none, K, none, y0, u0, *ranges, [], *names, goal.dt)
+        return cls(A, B, C, L, none, K, none, y0, u0, *ranges, [], *names, goal.dt, goal.u_step)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Controller":
@@ -75,6 +73,7 @@ class Controller:
     def reset(self) -> None:
         """Forget the past: the observer starts at the operating point."""
         self.state = np.zeros(len(self.A))
+        self._last = self.u0
 
     def step(self, y: Any, reference: Any = None) -> Array:
         """The input for one sample. A measurement that is not finite counts as the expected one."""
@@ -88,9 +87,10 @@ class Controller:
                 raise InputError("This controller follows no reference. Learn one with track=.")
             wanted = _sample("reference", reference, [self.y_names[i] for i in self.track])
             u += self.F @ np.nan_to_num(wanted - self.y0[self.track], posinf=0.0, neginf=0.0)
-        u = u.clip(self.u_min, self.u_max)
+        u = u.clip(self._last - self.u_step, self._last + self.u_step)
+        u = self._last = u.clip(self.u_min, self.u_max)
         self.state = self.A @ self.state + self.B @ (u - self.u0) + self.L @ e
-        return u
+        return u.copy()
 
     def linear(self) -> tuple[Array, Array, Array, Array]:
         """(A, B, C, D) with s' = As + B(y - y0) and u - u0 = Cs + D(y - y0), without limits."""

@@ -33,7 +33,8 @@ def controller_from(record: Mapping[str, Any]) -> Controller:
     }
     if not all(np.isfinite(each).all() for each in values.values()):
         raise ValueError
-    for key, bound in ("u_min", -np.inf), ("u_max", np.inf):
+    record = {"u_step": [None] * m, **record}
+    for key, bound in ("u_min", -np.inf), ("u_max", np.inf), ("u_step", np.inf):
         values[key] = np.array([bound if x is None else x for x in record[key]], float).reshape(m)
     values |= {key: [*map(str, record[key])] for key in ("y_names", "u_names")}
     dt = None if record["dt"] is None else float(record["dt"])
