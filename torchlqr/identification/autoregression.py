@@ -4,13 +4,14 @@ It is unbiased under feedback, and assumes no order or delay. So it starts the i
 is the yardstick of the checks.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 
 from torchlqr.control.model import Model
+from torchlqr.identification.regression import Regression, ages, lagged, triangle
+from torchlqr.identification.regression import log_det as log_det
+from torchlqr.identification.regression import regress as regress
 from torchlqr.linalg import Array
 
 # Exact data leave a regression open, and rounding then decides it. So a trace of noise is added: to
@@ -49,8 +50,7 @@ class Signals:
 
     @staticmethod
     def ages(first: Array) -> Array:
-        rows = np.arange(len(first))
-        return rows - np.maximum.accumulate(rows * first)
+        return ages(first)
 
     def surprise(self) -> Array:
         """The deviation of what the last few rows do not tell of each measurement."""
@@ -98,8 +98,7 @@ class Signals:
 
     def table(self, rows: Array, lags: int) -> Array:
         """For each of the rows t: 1, then z at t - 1, ..., t - lags, then z at t."""
-        past = self.z[rows[:, None] - np.array([*range(1, lags + 1), 0])]
-        return np.hstack([np.ones((len(rows), 1)), past.reshape(len(rows), -1)])
+        return lagged(self.z, rows, [*range(1, lags + 1), 0])
 
     def factor(self, rows: Array, lags: int) -> Array:
         """The R of a QR factorisation of the table. It stands for the table in any regression."""
@@ -124,37 +123,13 @@ def _rounding(signal: Array) -> float:
     return float(np.mean(steps.clip(max=np.quantile(steps, 0.95)) ** 2) / 12)
 
 
-def triangle(blocks: Iterable[Array]) -> Array:
-    """The square R of a QR factorisation of the blocks, one below the other."""
-    R = None
-    for block in blocks:
-        R = np.zeros((block.shape[1],) * 2) if R is None else R
-        R = scipy.linalg.qr(np.vstack([R, block]), mode="raw", check_finite=False)[1]
-    assert R is not None
-    return R
-
-
-def regress(regressors: Array, targets: Array) -> tuple[Array, Array]:
-    """The coefficients, (targets, regressors), and a root of the residuals' sum of squares."""
-    k = regressors.shape[1]
-    R = triangle([np.hstack([regressors, targets])])
-    return np.linalg.lstsq(R[:k, :k], R[:k, k:], rcond=1e-13)[0].T, R[k:, k:]
-
-
-def log_det(root: Array) -> float:
-    """Of root' root."""
-    return float(2 * np.log(np.linalg.svd(root, compute_uv=False).clip(min=1e-150)).sum())
-
-
 def best_lags(R: Array, signals: Signals, rows: int, penalty: float) -> int:
     """From the factor of a table. Each coefficient must gain `penalty` in twice the likelihood."""
-    p, width = signals.p, signals.z.shape[1]
-    targets, scores = R[:, len(R) - width :][:, :p], []
-    floor = 10 * OUTPUT_DITHER * np.diag(np.linalg.norm(targets[-width:], axis=0))  # hides it
-    for k in range(1 + width, len(R), width):
-        fit = log_det(np.vstack([targets[k:], floor])) - p * np.log(max(1 - k / rows, 1e-3))
-        scores.append(rows * fit + (penalty - 1) * k * p)
-    return int(np.argmin(scores)) + 1
+    width = signals.z.shape[1]
+    k = len(R) - width
+    fit = Regression(R[: k + signals.p, : k + signals.p], k, rows)
+    # A floor well above the dither hides it.
+    return fit.best_size(range(1 + width, k + 1, width), penalty, 10 * OUTPUT_DITHER) // width
 
 
 def input_prior(R: Array, fit: Array, root: Array, signals: Signals) -> tuple[Array, Array]:

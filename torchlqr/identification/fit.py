@@ -7,8 +7,9 @@ import numpy as np
 import scipy.linalg
 
 from torchlqr.control.model import Model
-from torchlqr.identification.autoregression import Signals, as_model, log_det, regress
+from torchlqr.identification.autoregression import Signals, as_model
 from torchlqr.identification.predictor import LEAST_BLUR, Predictor, refinements
+from torchlqr.identification.regression import log_det, regress
 from torchlqr.identification.structure import STEPS, Search
 from torchlqr.linalg import Array
 

@@ -7,15 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchlqr.errors import InputError
-from torchlqr.identification.autoregression import (
-    Signals,
-    best_lags,
-    input_prior,
-    log_det,
-    regress,
-    triangle,
-)
+from torchlqr.identification.autoregression import Signals, best_lags, input_prior
 from torchlqr.identification.predictor import Predictor, misfit, refinements
+from torchlqr.identification.regression import log_det, regress, triangle
 from torchlqr.identification.subspace import Subspace
 from torchlqr.linalg import Array
 

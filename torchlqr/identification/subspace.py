@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from torchlqr.identification.autoregression import Signals, regress
+from torchlqr.identification.autoregression import Signals
 from torchlqr.identification.predictor import Predictor
+from torchlqr.identification.regression import regress
 from torchlqr.linalg import Array
 
 

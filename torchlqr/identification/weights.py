@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchlqr.identification.autoregression import regress
+from torchlqr.identification.regression import regress
 from torchlqr.linalg import Array, smat, svec
 
 LEAST_EIGENVALUE = 1e-9  # of the weights at a unit diagonal: the Riccati equation needs R > 0
