@@ -34,16 +34,26 @@ def test_a_run_on_a_simulator_goes_on_to_the_same_gain():
 def test_a_finished_run_keeps_its_controller_and_gets_its_files(cli):
     shutil.copytree(STORED / "finished_log_of_outputs", "r")
     before = summary_of("r")
-    assert "Verdict: trusted" in cli("train", "resume=r", "plant.path=r/log.csv").out
+    verdict = f"Verdict: {before['verdict']['level']}"
+    assert verdict in cli("train", "resume=r", "plant.path=r/log.csv").out
     assert summary_of("r") == before
-    assert "Verdict: trusted" in Path("r/report.html").read_text()
+    assert verdict in Path("r/report.html").read_text()
     assert not cli("export", "r").failed
     np.testing.assert_array_equal(
         Controller.load("r/export").K, before["seeds"][0]["controller"]["K"]
     )
 
 
-def test_a_stored_run_takes_no_new_wish_in_silence(cli):
+def test_a_stored_run_takes_no_new_wish_in_silence():
     shutil.copytree(STORED / "finished_log_of_outputs", "r")
-    for wish in "plant.max_sensitivity=1.3", "plant.u_rate=1", "plant.control_dt=0.02":
-        assert cli("train", "resume=r", "plant.path=r/log.csv", wish).failed
+    keys = {"outputs": "y", "max_error": 1, "max_effort": 3, "track": "y"}
+    for wish in {"max_sensitivity": 1.3}, {"u_rate": 1}, {"control_dt": 0.02}:
+        with pytest.raises(ValueError, match=f"{next(iter(wish))}=.* conflicts"):
+            learn("r/log.csv", output="r", resume=True, **keys | wish)
+    assert learn("r/log.csv", output="r", resume=True, **keys).summary["format"] == 2
+
+
+def test_a_wish_cannot_be_dropped_in_silence():
+    learn(plant(), samples=500, output="r", u_max=9)
+    with pytest.raises(ValueError, match="u_max=None conflicts"):
+        learn(plant(), samples=500, output="r", resume=True)

@@ -26,6 +26,8 @@ from torchlqr.training.task import Task
 
 log = logging.getLogger(__name__)
 
+_WISHES = ("kwargs.", "control_dt", "disturbances", *GOAL_KEYS)  # under plant
+
 
 class Recorder:
     """Writes a session's files. The caller holds the lock."""
@@ -127,12 +129,13 @@ def require_same_run(
 ) -> None:
     """Refuse to take up a checkpoint of other settings, or of another plant."""
     wanted, found = flatten(dataclasses.asdict(config)), flatten(stored["config"])
-    for key in wanted.keys() - {*OPERATIONAL, "plant.path", *["samples"] * extend}:
-        # A key that the stored run lacks is a later release's, unless it sets the problem.
-        sets_problem = key.partition(".")[2].startswith(("kwargs.", *GOAL_KEYS))
-        usual = "auto" if key == "plant.max_sensitivity" else None
-        if (key in found or sets_problem) and formats.strict(wanted[key]) != found.get(key, usual):
-            raise conflict(path, key, wanted[key], found.get(key, usual))
+    for key in sorted({*wanted, *found} - {*OPERATIONAL, "plant.path", *["samples"] * extend}):
+        # A key that only one side has is another release's, unless it sets the problem.
+        if (key in wanted and key in found) or key.partition(".")[2].startswith(_WISHES):
+            usual = "auto" if key == "plant.max_sensitivity" else None
+            now, then = formats.strict(wanted.get(key, usual)), found.get(key, usual)
+            if now != then:
+                raise conflict(path, key, now, then)
     if stored["digest"] != task.digest:
         raise InputError(
             f"The plant or log has changed since the run in {path} began. Restore it, or "
