@@ -46,7 +46,7 @@ def test_a_finished_run_keeps_its_controller_and_gets_its_files(cli):
 
 def test_a_stored_run_takes_no_new_wish_in_silence():
     shutil.copytree(STORED / "finished_log_of_outputs", "r")
-    keys = {"outputs": "y", "max_error": 1, "max_effort": 3, "track": "y"}
+    keys = {"outputs": "y", "max_error": 1, "max_effort": 3, "track": "y", "measurements": 6}
     for wish in {"max_sensitivity": 1.3}, {"u_rate": 1}, {"control_dt": 0.02}:
         with pytest.raises(ValueError, match=f"{next(iter(wish))}=.* conflicts"):
             learn("r/log.csv", output="r", resume=True, **keys | wish)

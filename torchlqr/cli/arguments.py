@@ -10,7 +10,7 @@ from hydra.errors import HydraException
 
 _FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")  # a folder's name may hold a "="
 _READ, _WRITTEN = ("resume", "plant.path"), ("hydra.run.dir", "hydra.sweep.dir")
-_COLUMNS = tuple(f"plant.{key}" for key in ("states", "outputs", "inputs", "angles", "track"))
+_LISTS = ("states", "outputs", "inputs", "disturbances", "angles", "track", "path")
 
 
 def for_hydra(arguments: list[str]) -> list[str]:
@@ -29,11 +29,12 @@ def for_hydra(arguments: list[str]) -> list[str]:
 def _readable(word: str) -> str:
     head, _, text = word.partition("=")
     key, parsed = head.lstrip("+"), _parsed(word)
-    if key in (*_READ, *_WRITTEN):
+    is_list = key.removeprefix("plant.") in _LISTS and text.startswith("[") and text.endswith("]")
+    if key in (*_READ, *_WRITTEN) and (not is_list or _exists(text)):
         return f"{head}={_path(text, parsed, may_sweep=key in _READ)}"
     if parsed or not key.startswith("plant."):
         return word
-    if key in _COLUMNS and text.startswith("[") and text.endswith("]"):
+    if is_list:
         return f"{head}=[{_each_quoted(text[1:-1])}]"
     return f"{head}={_quoted(text)}"
 

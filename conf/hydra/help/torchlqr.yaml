@@ -31,6 +31,10 @@ template: |-
     checkpoint_seconds=60   time between checkpoints
     plant.Q=[[2,0],[0,1]]   also A, B, R, N, D0, K0: a matrix, a scalar or a name in the file
     plant.max_error=0.1     with plant.max_effort: Bryson's rule, in place of Q and R
+    plant.max_sensitivity=1.6   how robust the loop must be: 1.3 is gentle, 2 bold, null no bound
+    plant.u_rate=50         the most that an input may change in a second
+    plant.control_dt=0.1    run slower than the log
+    plant.disturbances=[outdoor]   measured columns of a log to feed forward
     plant.y0=[1,0]          the operating point, with plant.u0
     algo.KEY=VALUE          to list a method's keys: algo=NAME --cfg job --package algo
     hydra.run.dir=DIR       the run's folder; a new one under outputs/ by default
