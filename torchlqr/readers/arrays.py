@@ -12,6 +12,7 @@ from torchlqr.linalg import Array
 from torchlqr.readers.archives import MATLAB_OBJECT, Opaque
 from torchlqr.readers.cells import Cells
 from torchlqr.readers.rows import Rows
+from torchlqr.readers.unchosen import Unchosen
 
 _SHAPE = "Save it with a row for each step and a column for each signal."
 _OBJECT = Opaque(
@@ -29,7 +30,7 @@ class Arrays:
         self.names = [name for name, _ in columns]
         self.arrays = [array for _, array in columns]
 
-    def read(self, cells: Cells) -> Rows:
+    def read(self, cells: Cells) -> tuple[Rows, Unchosen]:
         choice, leading = cells.choice, self.arrays[cells.choice.y[0]]
         rows = 0 if isinstance(leading, Opaque) else len(leading)
         wanted = choice.signals + choice.extras
@@ -49,7 +50,11 @@ class Arrays:
             elif array.dtype.kind not in "biuf":
                 array = cells.numbers(_texts(array), range(1, len(array) + 1), i)
             values[: len(array), place] = array
-        return cells.rows(values, lines)
+        unchosen = Unchosen(choice)
+        numeric = [i for i in unchosen.blocks if _is_numeric(self.arrays[i], rows)]
+        kept = numeric[: unchosen.room(rows)]
+        unchosen.add({i: self.arrays[i].astype(float) for i in kept}, lines)
+        return cells.rows(values, lines), unchosen
 
     def _checked(self, i: int, rows: int, is_label: bool, cells: Cells) -> Array:
         array, place = self.arrays[i], f"{self.names[i]} in {cells.owner}"
@@ -63,6 +68,10 @@ class Arrays:
                 "Save one row for each step."
             )
         return array
+
+
+def _is_numeric(array: Any, rows: int) -> bool:
+    return not isinstance(array, Opaque) and array.dtype.kind in "biuf" and len(array) == rows
 
 
 def _variables(data: Any) -> Iterable[tuple[str, Any]]:

@@ -38,12 +38,10 @@ _ASK = "Name the decimal mark with plant.decimal=point or plant.decimal=comma"
 class Cells:
     """Converts the chosen columns of one log, in as many pieces as they come."""
 
-    def __init__(
-        self, owner: str, names: list[str], choice: Choice, decimal: str | None, found: Findings
-    ) -> None:
-        self.owner, self.names, self.choice, self.found = owner, names, choice, found
+    def __init__(self, owner: str, choice: Choice, decimal: str | None, found: Findings) -> None:
+        self.owner, self.names, self.choice, self.found = owner, choice.names, choice, found
         self.chosen = {"point": ".", "comma": ",", None: None}[decimal]
-        self.clock = None if choice.time is None else Clock(names[choice.time])
+        self.clock = None if choice.time is None else Clock(self.names[choice.time])
         self.dated: bool | None = None  # whether the time is more than a number
         # Where each mark first stood. The optional columns have their own entries, beside None.
         self.seen: dict[int | None, dict[str, str]] = {i: {} for i in [None, *choice.optional]}

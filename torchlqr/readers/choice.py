@@ -1,5 +1,6 @@
 """Decides which of a log's columns play which part."""
 
+import itertools
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
@@ -14,8 +15,10 @@ from torchlqr.settings import Positive
 class Choice:
     """Positions among a log's columns."""
 
+    names: list[str]  # of all the columns
     y: list[int]
     u: list[int]
+    d: list[int]
     is_state: bool
     cost: int | None
     time: int | None
@@ -24,11 +27,14 @@ class Choice:
 
     @property
     def signals(self) -> list[int]:
-        return self.y + self.u
+        return self.y + self.u + self.d
 
     @property
     def extras(self) -> list[int]:
         return [i for i in (self.cost, self.time, self.episode) if i is not None]
+
+    def names_of(self, positions: list[int]) -> list[str]:
+        return [self.names[i].strip() for i in positions]
 
 
 @dataclass(frozen=True)
@@ -68,17 +74,24 @@ class Keys:
         )
         y = find_columns(names, wanted, key, owner)
         u = find_columns(names, self.inputs or "u", "inputs", owner)
-        if max(len(y), len(u)) > MAX_DIMENSION:
+        d = (
+            find_columns(names, self.disturbances, "disturbances", owner)
+            if self.disturbances
+            else []
+        )
+        if max(len(y), len(u) + len(d)) > MAX_DIMENSION:
             raise InputError(f"{owner} has over {MAX_DIMENSION} {key} or inputs. Choose fewer.")
-        for i in set(y) & set(u):
-            raise InputError(
-                f"The column {names[i].strip()} of {owner} is chosen twice. Remove it from "
-                f"plant.{key} or from plant.inputs."
-            )
+        roles = {key: y, "inputs": u, "disturbances": d}
+        for one, other in itertools.combinations(roles, 2):
+            for i in set(roles[one]) & set(roles[other]):
+                raise InputError(
+                    f"{owner} has its column {names[i].strip()} chosen twice. Remove it from "
+                    f"plant.{one} or from plant.{other}."
+                )
         extras: dict[str, int | None] = {}
         optional = []
         for key in ("episode", "cost", "time"):
-            given, taken = getattr(self, key), [*y, *u, *extras.values()]
+            given, taken = getattr(self, key), [*y, *u, *d, *extras.values()]
             if given or (key == "episode" and named(names, key)):
                 found = find_columns(names, given or key, key, owner)
                 if found[0] in taken and key != "episode":
@@ -88,7 +101,7 @@ class Keys:
                 found = [i for i in usual if i not in taken and given is not False][:1]
                 optional += found
             extras[key] = found[0] if found else None
-        return Choice(y, u, is_state, optional=optional, **extras)
+        return Choice(names, y, u, d, is_state, optional=optional, **extras)
 
 
 LOG_KEYS = tuple(each.name for each in fields(Keys))

@@ -115,4 +115,5 @@ class Clock:
                 f"gives no unit for its column {self.name}. It is taken to count {assumed}, so "
                 f"that a step is {step * (unit or 1):.4g} s. If not, give the step as plant.dt."
             )
+            found.dt_guess = found.notes[-1]
         return float(f"{step * (unit or 1):.6g}")

@@ -7,7 +7,8 @@ from typing import Any
 
 from torchlqr.errors import InputError
 
-_LISTS = ("states", "outputs", "inputs", "angles", "track")  # keys that take several columns
+# The keys that take several columns.
+_LISTS = ("states", "outputs", "inputs", "disturbances", "angles", "track")
 
 
 def plain_name(cell: str) -> str:
@@ -39,6 +40,7 @@ def numbered(names: list[str], stem: str) -> list[tuple[int, int]]:
 def find_columns(names: list[str], wanted: Any, key: str, owner: str | None = None) -> list[int]:
     """The positions in `names` of the columns that plant.`key` asks for, in its order.
 
+    A name wins over a stem: y1 is that column, even beside y10.
     `owner` is the log that `names` come from, if they are all of its columns.
     """
 
@@ -55,8 +57,8 @@ def find_columns(names: list[str], wanted: Any, key: str, owner: str | None = No
     positions: list[int] = []
     for name in as_names(wanted) if key in _LISTS else [str(wanted)]:
         found = named(names, name)
-        family = numbered(names, name) if key in _LISTS else []
-        if len(found) > 1 or (found and family):
+        family = numbered(names, name) if key in _LISTS and not found else []
+        if len(found) > 1:
             raise fail(f"more than one column that could be {name}")
         numbers = [number for number, _ in family]
         if family and numbers not in (list(range(len(family))), list(range(1, len(family) + 1))):

@@ -12,7 +12,7 @@ from torchlqr.linalg import Array
 class Rows:
     """NaN stands where a value is missing."""
 
-    signals: Array  # (rows, p + m): the measurements, then the inputs
+    signals: Array  # the p measurements, then the inputs, with measured disturbances among them
     p: int
     cost: Array | None
     time: Array | None
@@ -51,12 +51,13 @@ class Rows:
 
 @dataclass
 class Findings:
-    """Sentences for the user: `notes` on what was mended, and `doubts` on what could not be."""
+    """Sentences for the user: `notes` on what was cleaned, and `doubts` on what could not be."""
 
     name: str
     unit: str = "line"
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    dt_guess: str | None = None
     garbled: list[int] = field(default_factory=list)  # the lines that were reported as such
 
     def note(self, text: str) -> None:

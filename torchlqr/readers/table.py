@@ -14,6 +14,7 @@ from torchlqr.readers.cells import SPREADSHEET_ERROR, Cells
 from torchlqr.readers.layouts import TITLE_ROWS, find_layout
 from torchlqr.readers.rows import Rows
 from torchlqr.readers.text import plain
+from torchlqr.readers.unchosen import Unchosen, lenient_numbers
 
 _BLOCK = 8000  # lines; a blemish sends its block the slow way
 _CELL_LINES = 50  # a quote that is not closed within so many lines is a stray one
@@ -40,7 +41,8 @@ class Table:
         self.headers: list[int] = []  # lines that repeat the header, where logs were joined
         self.messages: list[int] = []  # lines of words among the numbers
 
-    def read(self, cells: Cells) -> Rows:
+    def read(self, cells: Cells) -> tuple[Rows, Unchosen]:
+        self.unchosen = Unchosen(cells.choice)
         values, numbers = bytearray(), bytearray()  # these grow without being copied
         done = self.start
         while block := self._block():
@@ -55,7 +57,7 @@ class Table:
         if self.messages:
             cells.found.garbled += self.messages
             cells.found.note(f"has text in {cells.found.count(self.messages, 'line')}, left out.")
-        return rows.without(np.isin(lines, self.headers))
+        return rows.without(np.isin(lines, self.headers)), self.unchosen
 
     def _block(self) -> list[str]:
         # The way to the first number is slow.
@@ -80,7 +82,11 @@ class Table:
         kinds |= dict.fromkeys([choice.episode] + [choice.time] * bool(cells.dated), "string")
         if choice.episode is not None and (mark == "," or choice.episode in choice.signals):
             return None
-        table = _parse(text, self.delimiter, len(self.names), kinds)
+        for kind in ("float64", "string"):  # a column that was not chosen may hold anything
+            unchosen = dict.fromkeys(self.unchosen.blocks, kind)
+            table = _parse(text, self.delimiter, len(self.names), kinds | unchosen)
+            if table is not None or not unchosen:
+                break
         if table is None:
             return None
         if len(table[choice.y[0]]) < len(block):
@@ -91,6 +97,8 @@ class Table:
 
     def _convert(self, column: Callable[[int], Any], lines: Any, cells: Cells) -> Array:
         choice = cells.choice
+        unchosen = {i: lenient_numbers(column(i)) for i in self.unchosen.blocks}
+        self.unchosen.add(unchosen, np.asarray(lines))
         wanted = [*choice.signals, *(i for i in (choice.cost, choice.time) if i is not None)]
         columns = [
             column(i) if isinstance(column(i)[0], float) else cells.numbers(column(i), lines, i)

@@ -7,7 +7,7 @@ it carry on as if it had held an ordinary value.
 import numpy as np
 
 from torchlqr.linalg import Array
-from torchlqr.readers.mending.predictor import Predictor, ages, most_lags
+from torchlqr.readers.cleaning.predictor import Predictor, ages, most_lags
 from torchlqr.readers.rows import Findings, Rows
 
 LEAST_LIMIT, GREATEST_LIMIT = 7.0, 25.0  # deviations; heavier tails raise the limit

@@ -3,8 +3,8 @@
 import numpy as np
 
 from torchlqr.linalg import Array
-from torchlqr.readers.mending.order import NoClockError
-from torchlqr.readers.mending.resampling import resampled
+from torchlqr.readers.cleaning.order import NoClockError
+from torchlqr.readers.cleaning.resampling import resampled
 from torchlqr.readers.rows import Findings, Rows, thinned
 
 JITTER = 0.2  # of a step

@@ -1,0 +1,1 @@
+"""Preprocessing of a log's rows: order, spacing, angles, stalls and glitches."""

@@ -1,1 +1,0 @@
-"""What is put right in a log's rows."""
