@@ -1,13 +1,15 @@
 """The verdict on a controller: what its checks found, and the worst of it."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 Level = Literal["trusted", "doubtful", "rejected"]
 LEVELS: tuple[Level, ...] = ("trusted", "doubtful", "rejected")
+Margins = dict[str, Any] | None
 
 
 class Finding(NamedTuple):
@@ -17,13 +19,22 @@ class Finding(NamedTuple):
     reason: str
 
 
-@dataclass(frozen=True)
+@dataclass(init=False)
 class Verdict:
     """`level` is "trusted", "doubtful" or "rejected". The weightiest reason comes first."""
 
     level: Level
     reasons: list[str]
-    margins: dict[str, Any] | None = field(default=None, repr=False, compare=False)
+
+    def __init__(
+        self, level: Level, reasons: list[str], margins: Margins | Callable[[], Margins] = None
+    ) -> None:
+        self.level, self.reasons, self._margins = level, reasons, margins
+
+    @cached_property
+    def margins(self) -> Margins:
+        """On the best model. They are computed when first asked for, as most seeds' never are."""
+        return self._margins() if callable(self._margins) else self._margins
 
     @classmethod
     def of(cls, findings: Iterable[Finding]) -> "Verdict":

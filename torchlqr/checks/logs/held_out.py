@@ -4,17 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchlqr.checks.evidence import Measure
 from torchlqr.checks.logs.rivals import History
-from torchlqr.checks.verdict import Finding
 from torchlqr.linalg import Array
 
 HORIZON = 20  # steps that the stored prediction looks ahead
 SHOWN = 400  # rows of it that are stored
-WORSE = 2.0  # the error on unseen rows, over that of a model which leans on them
 
 
 class HeldOut(NamedTuple):
-    finding: Finding
+    measure: Measure
     record: dict[str, Any]
 
 
@@ -27,17 +26,11 @@ def held_out(history: History) -> HeldOut:
         history.y[unseen] - history.past[unseen] @ history.coefficients(np.where(unseen, 1, 0.1)).T
     )
     ratio = float(np.sqrt((errors**2).sum(0) / (own**2).sum(0)).max())
-    finding = Finding(
-        "trusted",
-        f"Fitted without the log's last third, the model predicts it with {ratio:.2f} times the "
-        "error of a fit that leans on it.",
+    reason = (
+        f"A model of the log's first two thirds predicts the last third with {ratio:.2g} times the "
+        "error of a model of the whole log. The plant changed or is not linear, or the first part "
+        "is too quiet. Record again near one operating point, with a test signal throughout."
     )
-    if ratio > WORSE:
-        reason = (
-            f"{finding.reason} The plant changed or is not linear, or the first part is too quiet. "
-            "Record again near one operating point, with a test signal throughout."
-        )
-        finding = Finding("doubtful", reason)
     rows = history.rows[unseen][:SHOWN]
     measured, predicted = signals.z[rows, :p], _forecast(history, fit, rows)
     record = {
@@ -46,7 +39,7 @@ def held_out(history: History) -> HeldOut:
         "measured": (signals.mean[:p] + signals.scale[:p] * measured).T[:8],
         "predicted": (signals.mean[:p] + signals.scale[:p] * predicted).T[:8],
     }
-    return HeldOut(finding, record)
+    return HeldOut(Measure("held_out", ratio, reason), record)
 
 
 def _forecast(history: History, fit: Array, rows: Array) -> Array:

@@ -6,8 +6,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from torchlqr.control.design import lqg
-from torchlqr.control.goal import Goal
 from torchlqr.control.loop import Linear, Loop
 from torchlqr.control.model import Model
 from torchlqr.identification.autoregression import Signals, as_model, best_lags, input_prior
@@ -98,17 +96,3 @@ def without_hum(model: Model, controller: Linear) -> Model:
         return model
     shift = modes[:, tones] * poles[tones] @ np.linalg.pinv(modes)[tones]
     return replace(model, A=model.A - 4 * TONE * shift.real)
-
-
-def cost_gap(model: Model, goal: Goal, controller: Linear, noise: float) -> float:
-    """The controller's cost over that of the model's own optimal one, less 1.
-
-    `noise` is the part of the cost that no controller can touch.
-    """
-    assert goal.W is not None
-    cost = Loop(model, controller).cost(goal.W)
-    if np.isinf(cost):
-        return np.inf
-    best = lqg(model, goal)
-    least = min(Loop(model, best.linear()).cost(goal.W), cost) if best else cost
-    return (cost - least) / max(least - noise, least / 10)
