@@ -15,12 +15,13 @@ def margins(loop: Loop) -> dict[str, Any] | None:
 
     gain_low, gain_high: the factors on the gain between which the loop stays stable.
     phase: in degrees. delay: in samples. disk: the size of the balanced disk.
+    sensitivity: its peak, which takes all inputs at once.
     """
     if not loop.stable:
         return None
     each = [_one_input(loop, i) for i in range(len(loop.model.u0))]
     worst = {key: min(one[key] for one in each) for key in each[0]}
-    return worst | {"gain_low": max(one["gain_low"] for one in each)}
+    return worst | {"gain_low": max(one["gain_low"] for one in each), "sensitivity": loop.peak}
 
 
 def _one_input(loop: Loop, i: int) -> dict[str, float]:
@@ -54,7 +55,7 @@ def _crossings(values: Array) -> Array:
 
 
 def describe(found: dict[str, Any], dt: float | None) -> dict[str, str]:
-    """Each margin in words. As stored, one that has no limit is None."""
+    """Each margin in words. As stored, one that has no limit is None, and the peak may lack."""
 
     def limit(key: str, unit: str, factor: float = 1.0) -> str:
         value = np.inf if found[key] is None else found[key] * factor
@@ -62,9 +63,11 @@ def describe(found: dict[str, Any], dt: float | None) -> dict[str, str]:
 
     low = found["gain_low"] if found["gain_low"] > 1e-6 else 0
     seconds = f" ({limit('delay', ' s', dt)})" if dt and limit("delay", "") != "any" else ""
+    peak = {"sensitivity": limit("sensitivity", "")} if "sensitivity" in found else {}
     return {
         "gain": f"{low:.3g} to {limit('gain_high', '')} times",
         "phase": limit("phase", " degrees"),
         "delay": limit("delay", " samples") + seconds,
         "disk": limit("disk", ""),
+        **peak,
     }
