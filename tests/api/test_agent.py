@@ -115,6 +115,18 @@ def test_a_loaded_agent_goes_on_exactly(algo):
     assert [path.name for path in Path().iterdir()] == ["agent"]
 
 
+@pytest.mark.parametrize("start", ["with_K0", "without_K0"])
+@pytest.mark.parametrize("algo", ["recursive", "single_timescale", "preconditioned"])
+def test_an_agent_of_format_1_goes_on_as_it_began(algo, start):
+    """Saved by 8ae65af, with every 30th of the next 300 actions and the gain after them."""
+    folder = Path(__file__).parents[1] / "data" / "agents1"
+    agent = Agent.load(folder / f"{algo}_{start}.npz")
+    actions = drive(agent, 300, seed=1)
+    with np.load(folder / "expected.npz") as expected:
+        found = np.r_[actions[::30].ravel(), agent.K.ravel()]
+        np.testing.assert_allclose(found, expected[f"{algo}_{start}"], rtol=0, atol=1e-10)
+
+
 def test_files_that_are_not_a_whole_agent_are_refused():
     new(Shaky).save("own")
     with pytest.raises(ValueError, match="algo=Shaky"):
