@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchlqr.algorithms.shared.blocks import BlockLearner, louder, where_finite
 from torchlqr.algorithms.shared.least_squares import Costs, Dynamics, definite
+from torchlqr.algorithms.shared.lqr import lqr_gain
 from torchlqr.control.model import Model
-from torchlqr.control.riccati import lqr_gain
 from torchlqr.settings import Positive
 
 RUNAWAY = 1e6  # a sample this many times the usual size ends the episode and is not used

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchlqr.algorithms.shared.blocks import BlockLearner, louder, where_finite
 from torchlqr.algorithms.shared.least_squares import Dynamics
-from torchlqr.control.riccati import lqr_gain
+from torchlqr.algorithms.shared.lqr import lqr_gain
 from torchlqr.envs.base import Env
 from torchlqr.envs.recorded import RecordedEnv
 from torchlqr.errors import InputError
