@@ -21,6 +21,7 @@ _NO_MEMORY = re.compile(
     "|cannot map zero-fill|can't start new thread",
     re.IGNORECASE,
 )
+_BARE_WORD = re.compile(r"(?!(true|false|null|inf|nan)$)[a-z_][\w.]*", re.IGNORECASE | re.ASCII)
 
 
 class InputError(ValueError):
@@ -43,11 +44,24 @@ def missing_extra(purpose: str, extra: str) -> InputError:
 
 
 def argument(key: str, value: object) -> str:
-    """KEY=VALUE for a message, as it must be typed into a shell."""
-    text = f"{key}={value}"
+    """KEY=VALUE for a message, as it must be typed into a shell for Hydra to read VALUE back."""
+    text = f"{key}={_override(value)}"
     if os.name == "nt":
-        return text if re.fullmatch(r"[\w=.:/\\-]+", text) else f'"{text}"'
+        return text if re.fullmatch(r"[\w=.:/\\-]+", text) else '"' + text.replace('"', '\\"') + '"'
     return shlex.quote(text)
+
+
+def _override(value: object) -> str:
+    """In Hydra's grammar. A Path stays bare, since the commands take paths as they are."""
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(_override, value))}]"
+    if not isinstance(value, str) or _BARE_WORD.fullmatch(value):
+        return str(value)
+    quote = "'" if os.name == "nt" else '"'  # the one that the shell's quotes can hold
+    # Backslashes count double before what is escaped: an interpolation, and then a quote.
+    text = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
+    text = re.sub(rf"(\\*)({quote}|\Z)", lambda end: 2 * end[1] + "\\" * len(end[2]) + end[2], text)
+    return quote + text + quote
 
 
 class Terminated(KeyboardInterrupt):

@@ -1,4 +1,4 @@
-"""Reads columns from arrays: those of an NPZ or MAT file, a DataFrame or a dict."""
+"""Reads columns from arrays: those of an NPZ, MAT or JSON file, a DataFrame or a dict."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,6 +11,7 @@ from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 from torchlqr.readers.archives import MATLAB_OBJECT, Opaque
 from torchlqr.readers.cells import Cells
+from torchlqr.readers.dates import tell_time
 from torchlqr.readers.rows import Rows
 from torchlqr.readers.unchosen import Unchosen
 
@@ -29,6 +30,7 @@ class Arrays:
         columns = [column for name, value in _variables(data) for column in _columns(name, value)]
         self.names = [name for name, _ in columns]
         self.arrays = [array for _, array in columns]
+        self.dated = [i for i, array in enumerate(self.arrays) if _holds_times(array)]
 
     def read(self, cells: Cells) -> tuple[Rows, Unchosen]:
         choice, leading = cells.choice, self.arrays[cells.choice.y[0]]
@@ -74,32 +76,74 @@ def _is_numeric(array: Any, rows: int) -> bool:
     return not isinstance(array, Opaque) and array.dtype.kind in "biuf" and len(array) == rows
 
 
+def _holds_times(array: Any) -> bool:
+    if isinstance(array, Opaque) or len(array) < 2:
+        return False
+    return array.dtype.kind in "mM" or (
+        array.dtype.kind in "OUS" and tell_time(_texts(array[:400]))
+    )
+
+
+def are_records(data: Any) -> bool:
+    """Whether it is a list with a dict for each row, and not one with a dict for each log."""
+    if not _lists_dicts(data):
+        return False
+    return all(
+        isinstance(value, str) or not isinstance(value, Iterable) for value in data[0].values()
+    )
+
+
+def _lists_dicts(data: Any) -> bool:
+    return (
+        isinstance(data, list | tuple)
+        and len(data) > 0
+        and all(isinstance(each, Mapping) for each in data)
+    )
+
+
 def _variables(data: Any) -> Iterable[tuple[str, Any]]:
     if isinstance(data, np.ndarray):
         return [(name, data[name]) for name in data.dtype.names or ()] or [("c", data)]
+    if are_records(data):
+        data = {"": data}
     if isinstance(data, Mapping):
         # A field of a struct goes by its own name, if no other has it.
         fields = list(_fields(data, ""))
         counts = Counter(name for _, name, _ in fields)
         return [(home * (counts[name] > 1) + name, value) for home, name, value in fields]
+    if hasattr(type(data), "collect"):  # a LazyFrame of polars
+        data = data.collect()
+    if hasattr(type(data), "column_names"):  # Arrow's `columns` are the arrays themselves
+        return zip(data.column_names, data.columns, strict=True)
     if not hasattr(data, "columns"):
         raise InputError(
-            f"A log must be a path, a DataFrame or a dict of columns, not a {type(data).__name__}."
+            "A log must be a path, a DataFrame, a dict of columns or a list of such logs, "
+            f"not a {type(data).__name__}."
         )
     pairs = data.items() if hasattr(data, "items") else ((n, data[n]) for n in data.columns)
-    variables = [(str(name), value) for name, value in pairs]
-    index = getattr(data, "index", None)
-    for level, name in enumerate(getattr(index, "names", ())):
-        values = index.get_level_values(level)  # type: ignore[union-attr]
-        name = "time" if name is None and values.dtype.kind in "mM" else name
-        if name is not None and name not in data.columns:
-            variables.append((str(name), values))
-    return variables
+    return [(str(name), value) for name, value in pairs] + _index_columns(data)
+
+
+def _index_columns(frame: Any) -> list[tuple[str, Any]]:
+    """The levels of a pandas index, except the row numbers that every frame has."""
+    columns = []
+    for level, name in enumerate(getattr(getattr(frame, "index", None), "names", ())):
+        values = frame.index.get_level_values(level)
+        if hasattr(values, "to_timestamp"):  # periods
+            values = values.to_timestamp()
+        if name is None and values.dtype.kind not in "iu":
+            name = "time" if values.dtype.kind in "mMf" else "index"
+        if name is not None and name not in frame.columns:
+            columns.append((str(name), values))
+    return columns
 
 
 def _fields(struct: Mapping[Any, Any], home: str) -> Iterator[tuple[str, str, Any]]:
     for name, value in struct.items():
-        if isinstance(value, Mapping):
+        if _lists_dicts(value):
+            labels = dict.fromkeys(label for row in value for label in row)
+            yield from ((home, str(each), [row.get(each) for row in value]) for each in labels)
+        elif isinstance(value, Mapping):
             yield from _fields(value, f"{home}{name}.")
         else:
             yield home, str(name), value
@@ -110,6 +154,8 @@ def _columns(name: str, value: Any) -> list[tuple[str, Any]]:
         return [(name, _OBJECT if value is MATLAB_OBJECT else value)]
     if getattr(getattr(value, "dtype", None), "tz", None):  # NumPy would make an object of each
         value = value.to_numpy("datetime64[ns]")
+    if np.ma.isMaskedArray(value):
+        value = _unmasked(value)
     try:
         array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value).squeeze()
     except ValueError:
@@ -120,6 +166,13 @@ def _columns(name: str, value: Any) -> list[tuple[str, Any]]:
         return [(name, Opaque(f"of shape {array.shape}", _SHAPE))]
     signals = array.T if len(array) >= array.shape[1] else array  # time runs the long way
     return [(f"{name}{i + 1}", column) for i, column in enumerate(signals)]
+
+
+def _unmasked(array: Any) -> Array:
+    """With a missing value in place of each masked one."""
+    if array.dtype.kind in "mM":
+        return array.filled(np.array("NaT", array.dtype))
+    return array.astype(float if array.dtype.kind in "biuf" else object).filled(np.nan)
 
 
 def _texts(array: Array) -> list[str]:

@@ -10,25 +10,12 @@ from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 from torchlqr.readers.choice import Choice
 from torchlqr.readers.clock import Clock
+from torchlqr.readers.dates import are_dates
 from torchlqr.readers.rows import Findings, Rows
 
 SPREADSHEET_ERROR = re.compile(r"#(N/?[AVD]|NB|[A-ZÀ-Ü/0]+[!?]|#+)")  # #N/A, #DIV/0!, #WERT!
 DOUBTFUL_SHARE, REFUSED_SHARE = 0.05, 0.2  # of lines that are garbled
-_MISSING = {
-    "",
-    "-",
-    "--",
-    "?",
-    "na",
-    "n/a",
-    "nan",
-    "-nan",
-    "nat",
-    "null",
-    "none",
-    "missing",
-    "<na>",
-}
+_MISSING = re.compile(r"|--?|\?|n/?a|-?nan|nat|null|none|missing|<na>", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+")  # 1,234 or 1.234: a decimal or thousands
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 _NARROW = {ord(sign) + 0xFEE0: sign for sign in "+-.,"}  # from full-width signs
@@ -46,6 +33,7 @@ class Cells:
         # Where each mark first stood. The optional columns have their own entries, beside None.
         self.seen: dict[int | None, dict[str, str]] = {i: {} for i in [None, *choice.optional]}
         self.settled: set[tuple[int | None, str]] = set()  # where it cannot separate thousands
+        self.plain_points = False  # whether the layout rules out points between thousands
         self.episodes: dict[str, float] = {"": np.nan}
         self.garbled: dict[int, str] = {}  # what is wrong with each such line
 
@@ -58,10 +46,10 @@ class Cells:
     def numbers(self, cells: Sequence[str], lines: Sequence[int], column: int) -> Array:
         if self.clock and column == self.choice.time:
             if self.dated is None and any(map(str.strip, cells)):
-                dates = [bool(re.search(r"\d:\d|\d{4}-\d\d-\d", cell)) for cell in cells[:200]]
-                self.dated = sum(dates) > len(dates) / 4
+                self.dated = are_dates(cells[:200])
             if self.dated:
-                return self.clock.parse(cells)
+                self.clock.unit = 1.0
+                return np.array(list(map(self.clock.dates.seconds, cells, lines)))
         joined = "\0".join(cells)
         for mark in ".,":
             if mark in joined:
@@ -89,7 +77,8 @@ class Cells:
                 place = f"'{cell.strip()[:40]}' {self._place(line, column)}"
                 self.seen[group].setdefault(mark, place)
                 last = not re.search(r"[.,]", cell.rpartition(mark)[2]) and cell.count(mark) == 1
-                if last and not _GROUPED.fullmatch(cell.strip()):
+                ruled_out = mark == "." and self.plain_points and not self.chosen
+                if last and (ruled_out or not _GROUPED.fullmatch(cell.strip())):
                     self.seen[group][mark] = place
                     self.settled.add((group, mark))
                     return
@@ -99,7 +88,7 @@ class Cells:
 
     def _number(self, cell: str, line: int, column: int) -> float:
         text = cell.strip().removeprefix("'").translate(_NARROW)
-        if text.casefold() in _MISSING or SPREADSHEET_ERROR.fullmatch(text):
+        if _MISSING.fullmatch(text) or SPREADSHEET_ERROR.fullmatch(text):
             return np.nan
         digits = re.sub(r"(?<=\d)[ '’](?=\d{3}(\D|$))", "", text)  # noqa: RUF001
         try:
@@ -150,7 +139,7 @@ class Cells:
             known = np.flatnonzero(np.isfinite(episode))
             first[known] |= np.diff(episode[known], prepend=np.nan) != 0
         if self.clock and time is not None:
-            time = self.clock.running(time.copy())
+            time = self.clock.dates.running(time, lines)
         return Rows(values[:, :width], len(choice.y), cost, time, first, lines)
 
     def _leave_out_garbled(self, values: Array, lines: Array) -> None:

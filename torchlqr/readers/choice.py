@@ -66,7 +66,8 @@ class Keys:
         measured = _has(names, given) if given else _has(names, "x") or _has(names, "y")
         return measured and _has(names, self.inputs or "u")
 
-    def choose(self, names: list[str], owner: str) -> Choice:
+    def choose(self, names: list[str], owner: str, dated: list[int]) -> Choice:
+        """The `dated` columns hold times, whatever their names."""
         by_default = not self.states and not _has(names, "x") and _has(names, "y")
         is_state = not (self.outputs or by_default)
         key, wanted = (
@@ -95,9 +96,11 @@ class Keys:
             if given or (key == "episode" and named(names, key)):
                 found = find_columns(names, given or key, key, owner)
                 if found[0] in taken and key != "episode":
-                    raise InputError(f"plant.{key}={given} is chosen twice. Name another column.")
+                    raise InputError(
+                        f"The column {given} is chosen twice. Name another as plant.{key}."
+                    )
             else:
-                usual = time_columns(names) if key == "time" else named(names, key)
+                usual = time_columns(names) + dated if key == "time" else named(names, key)
                 found = [i for i in usual if i not in taken and given is not False][:1]
                 optional += found
             extras[key] = found[0] if found else None
@@ -108,4 +111,4 @@ LOG_KEYS = tuple(each.name for each in fields(Keys))
 
 
 def _has(names: list[str], wanted: Any) -> bool:
-    return any(named(names, name) or numbered(names, name) for name in as_names(wanted)[:1])
+    return any(named(names, name) or numbered(names, name) for name in as_names(wanted, names)[:1])

@@ -2,12 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from datetime import UTC, datetime
 
 import numpy as np
 
 from torchlqr.linalg import Array
+from torchlqr.readers.dates import DAY, Dates
 from torchlqr.readers.rows import Findings
 
 _UNITS = {
@@ -17,7 +16,7 @@ _UNITS = {
     r"ns|nsecs?|nanos|nanoseconds?": 1e-9,
     r"mins?|minutes?": 60.0,
     r"h|hrs?|hours?": 3600.0,
-    r"d|days?": 86400.0,
+    r"d|days?": DAY,
 }
 _UNIT = "|".join(_UNITS)
 # The likeliest names come first. They are matched without spaces, brackets and the like.
@@ -27,12 +26,10 @@ _NAMES = (
     rf"(elapsed|timeelapsed|epoch|clock|ts|zeitstempel|uhrzeit)({_UNIT})?",
     r"millis|micros|ms|secs?|seconds|milliseconds|microseconds|minutes|hours|date",
 )
-_TIME_OF_DAY = re.compile(
-    r"(?<![\d:])(\d+):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?(?:\s*([ap])\.?m\b)?", re.IGNORECASE
-)
-_DAY = 86400.0
-# For whole numbers without a unit, by the step that they stay below.
-_GUESSES = (4, 1.0, "seconds"), (5500, 1e-3, "milliseconds"), (np.inf, 1e-6, "microseconds")
+_UNIX_TIMES = (9e8, 2.5e9)  # seconds: the years 1998 to 2049
+_SPREADSHEET_DATES = (36_526, 73_051)  # days: the years 2000 to 2099
+SURELY_SECONDS = 0.9  # nobody counts milliseconds in shorter steps
+SAME_STEP = 0.05  # the share by which plant.dt may differ from the stamps
 
 
 def _words(name: str) -> list[str]:
@@ -51,69 +48,58 @@ class Clock:
     """One time column. Its stamps are plain numbers, or dates and times, which are in seconds."""
 
     def __init__(self, name: str) -> None:
-        self.name = name.strip()
+        self.name = name.strip() or "without a name"
         last = re.sub(r"^(timestamp|time|t)(?=..)", "", "".join(_words(name)[-1:]))
         units = (unit for form, unit in _UNITS.items() if re.fullmatch(form, last))
         self.unit: float | None = next(units, None)  # in seconds
-        self.period: float | None = None  # after which the stamps begin anew
-        self.assumed = ""  # what they are taken to count, if they do not say
-
-    def parse(self, cells: Sequence[str]) -> Array:
-        """Seconds from dates and times of day, and NaN from any other text."""
-        self.unit = 1.0
-        return np.array([self._seconds(cell.strip()) for cell in cells])
-
-    def _seconds(self, text: str) -> float:
-        try:
-            moment = datetime.fromisoformat(text)
-            return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-        except ValueError:
-            match = _TIME_OF_DAY.search(text[:100])
-        if not match:
-            return np.nan
-        # Other dates do not say which number is the month. The time of day does without them.
-        hours, minutes, seconds, fraction, half = match.groups()
-        self.period = _DAY
-        if seconds is None and fraction:  # 59:59.9, as spreadsheets shorten it
-            hours, minutes, seconds, self.period = "0", hours, minutes, 3600.0
-        elif seconds is None and match[0] == text and not half:
-            self.assumed = "hours and minutes"
-        hour = int(hours) % 12 + 12 * (half in "pP") if half else int(hours)
-        return 3600 * hour + 60 * int(minutes) + float(f"{seconds or 0}.{fraction or 0}")
-
-    def running(self, stamps: Array) -> Array:
-        """Counts the stamps on past midnight, in place."""
-        if self.period is None:
-            return stamps
-        known = np.isfinite(stamps)
-        stamps[known] = np.unwrap(stamps[known], period=self.period)
-        return stamps
+        self.dates = Dates()
 
     def sample_time(self, step: float, stamps: Array, dt: float | None, found: Findings) -> float:
         """The seconds in a step of the stamps, unless the user gave them as `dt`."""
-        size = np.median(stamps)
-        since_1970 = [unit for unit in (1, 1e-3, 1e-6, 1e-9) if 9e8 < size * unit < 2.5e9]
-        # A counter of microseconds soon grows to the size of a date in seconds.
-        unit = self.unit or next((each for each in since_1970 if step * each <= 900), None)
-        whole = (stamps == np.round(stamps)).all()
+        size, whole = float(np.median(stamps)), bool((stamps == np.round(stamps)).all())
+        unit, assumed = self.unit or _unix_unit(size, step), self.dates.assumed
         if dt is not None:
             ratio = step * (unit or 1) / dt
             # Without a unit, dt may be there to give one.
-            if abs(ratio - 1) > 0.05 and (unit or (not whole and 0.1 < ratio < 10)):
+            if abs(ratio - 1) > SAME_STEP and (unit or (not whole and 0.1 < ratio < 10)):
                 found.doubt(
                     f"has steps of {step * (unit or 1):.4g} s in its column {self.name}, but "
                     f"plant.dt is {dt:g}. Correct plant.dt, or leave it out."
                 )
             return dt
-        assumed = self.assumed
-        if unit is None and step > (0.9 if whole else 4):
-            unit, assumed = next(each[1:] for each in _GUESSES if step < each[0] or not whole)
-        if unit is None and step < 9e-4 and 36_526 < size < 73_051:  # the years 2000 to 2099
-            unit, assumed = _DAY, "days, as a spreadsheet does"
+        if unit is None:
+            unit, assumed = _guessed_unit(size, step, whole)
         if assumed:
             found.note(
-                f"gives no unit for its column {self.name}. It is taken to count {assumed}, so "
-                f"that a step is {step * (unit or 1):.4g} s. If not, give the step as plant.dt."
+                f"gives no unit for its column {self.name}. It is taken to count {assumed}, so the "
+                f"sample time of {step * unit:.4g} s is a guess. Give it in seconds as plant.dt."
             )
             found.dt_guess = found.notes[-1]
-        return float(f"{step * (unit or 1):.6g}")
+        return float(f"{step * unit:.6g}")
+
+
+def _unix_unit(size: float, step: float) -> float | None:
+    """A counter of microseconds soon has the size of a date in seconds, but far longer steps."""
+    low, high = _UNIX_TIMES
+    for unit in (1, 1e-3, 1e-6, 1e-9):
+        if low < size * unit < high and (step * unit <= 900 or _is_whole_minutes(step * unit)):
+            return unit
+    return None
+
+
+def _is_whole_minutes(seconds: float) -> bool:
+    """As slow loggers are set: 60, 300 or 1800, which go evenly into a day."""
+    return seconds % 60 == 0 and DAY % seconds == 0
+
+
+def _guessed_unit(size: float, step: float, whole: bool) -> tuple[float, str]:
+    """In seconds, and its name unless it is beyond doubt."""
+    low, high = _SPREADSHEET_DATES
+    if low < size < high and step < 9e-4:
+        return DAY, "days, as a spreadsheet does"
+    if step <= SURELY_SECONDS:
+        return 1.0, ""
+    if not whole or step < 4 or _is_whole_minutes(step):
+        return 1.0, "seconds"
+    # Whole numbers come from a microcontroller, whose loop runs at about 0.2 to 250 Hz.
+    return (1e-3, "milliseconds") if step < 5500 else (1e-6, "microseconds")

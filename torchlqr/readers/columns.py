@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from torchlqr.errors import InputError
@@ -17,14 +17,14 @@ def plain_name(cell: str) -> str:
     return re.sub(r"(?<=\w)\s*(\[[^\]\d][^\]]*\]|\([^)\d][^)]*\))$", "", name)
 
 
-def as_names(wanted: Any) -> list[str]:
-    """The names in a list, or in a text with commas between them."""
+def as_names(wanted: Any, names: Sequence[str] = ()) -> list[str]:
+    """The names in a list, or in a text with commas between them that is not one of `names`."""
     if isinstance(wanted, Iterable) and not isinstance(wanted, str):
         return [str(name) for name in wanted]
-    return str(wanted).split(",")
+    return [str(wanted)] if named(names, str(wanted)) else str(wanted).split(",")
 
 
-def named(names: list[str], name: str) -> list[int]:
+def named(names: Sequence[str], name: str) -> list[int]:
     """The positions of the columns with this name. An exact match goes before a plain one."""
     exact = [i for i, cell in enumerate(names) if cell.strip() == name.strip()]
     return exact or [i for i, cell in enumerate(names) if plain_name(cell) == plain_name(name)]
@@ -55,7 +55,7 @@ def find_columns(names: list[str], wanted: Any, key: str, owner: str | None = No
         )
 
     positions: list[int] = []
-    for name in as_names(wanted) if key in _LISTS else [str(wanted)]:
+    for name in as_names(wanted, names) if key in _LISTS else [str(wanted)]:
         found = named(names, name)
         family = numbered(names, name) if key in _LISTS and not found else []
         if len(found) > 1:

@@ -58,14 +58,14 @@ def find_layout(lines: list[str], fit: Callable[[list[str]], bool]) -> Layout:
     return labelled[0] if labelled and len(labelled[0].names) > 1 else widest
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split(line: str, delimiter: str) -> list[str]:
     line = " ".join(line.split()) if delimiter == " " else line
     return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
 
 
 def _headers(lines: list[str]) -> Iterator[Layout]:
     for (number, line), delimiter in itertools.product(enumerate(lines), _DELIMITERS):
-        names = _split(_NOISE.sub("", line).lstrip("#% "), delimiter)
+        names = split(_NOISE.sub("", line).lstrip("#% "), delimiter)
         # In "x1 = 0.5 u1 = 2" the words are labels, and no header.
         if delimiter != " " or not {"=", ":"} & set(names):
             yield Layout(names, number + 1, delimiter)
@@ -84,7 +84,7 @@ def _bare(lines: list[str]) -> list[Layout]:
     """Columns of numbers, if there are any, under the names c1, c2, ..."""
     best, found = 0, []
     for delimiter in (";", "\t", "|", ",", " "):  # a comma may also be a decimal mark
-        rows = [_split(line.rstrip(f"{delimiter} "), delimiter) for line in lines]
+        rows = [split(line.rstrip(f"{delimiter} "), delimiter) for line in lines]
         numbers = [sum(bool(_NUMBER.fullmatch(cell)) for cell in row[:50]) for row in rows]
         widths = [len(row) * (count > 1) for row, count in zip(rows, numbers, strict=True)]
         if sum(count for count in numbers if count > 1) > 1.5 * best:

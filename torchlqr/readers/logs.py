@@ -9,6 +9,7 @@ import numpy as np
 
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
+from torchlqr.readers.arrays import are_records
 from torchlqr.readers.choice import Keys
 from torchlqr.readers.columns import as_names
 from torchlqr.readers.signals import Signals, joined, read_signals
@@ -71,10 +72,13 @@ class Log(Signals):
             "disturbances": disturbances,
             "angles": angles,
         }
-        given = {key: None if each is None else as_names(each) for key, each in lists.items()}
+        given = {
+            key: each if isinstance(each, str | None) else as_names(each)
+            for key, each in lists.items()
+        }
         single = {"time": time, "dt": dt, "episode": episode, "cost": cost}
         keys = build(Keys, given | single | {"decimal": decimal, "encoding": encoding}, "plant.")
-        parts = data if isinstance(data, list | tuple) else [data]
+        parts = data if isinstance(data, list | tuple) and not are_records(data) else [data]
         if not parts:
             raise InputError("The list of logs is empty. Give at least one.")
         logs = []

@@ -8,7 +8,7 @@ from typing import Any
 
 from torchlqr.control.matrices import ShapeError, as_array, shape_text
 from torchlqr.control.plant import Plant, note_default_weights
-from torchlqr.errors import InputError
+from torchlqr.errors import InputError, argument
 from torchlqr.readers.archives import Opaque, read_mat, read_npz
 from torchlqr.readers.documents import MAX_DEPTH, read_document
 
@@ -114,7 +114,7 @@ class _Variables:
         if len(best) > 1:
             raise InputError(
                 f"{self.path} has several candidates for {leaf}: {', '.join(best[:10])}. Pick one, "
-                f"as in plant.{key or leaf}={best[0]}."
+                f"as in {argument(f'plant.{key or leaf}', best[0])}."
             )
         return best[0] if best else None
 

@@ -45,7 +45,7 @@ def read_signals(data: Any, keys: Keys, number: int | None = None, clean: bool =
     title = f"Log {number}" if number else "The log"
     owner, found = str(path or title), Findings(path.name if path else title)
     with open_columns(data, keys, found) as source:
-        choice, found.unit = keys.choose(source.names, owner), source.unit
+        choice, found.unit = keys.choose(source.names, owner, source.dated), source.unit
         cells = Cells(owner, choice, keys.decimal, found)
         rows, unchosen = source.read(cells)
     if not len(rows):

@@ -11,10 +11,11 @@ import numpy as np
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 from torchlqr.readers.cells import SPREADSHEET_ERROR, Cells
-from torchlqr.readers.layouts import TITLE_ROWS, find_layout
+from torchlqr.readers.dates import tell_time
+from torchlqr.readers.layouts import TITLE_ROWS, find_layout, split
 from torchlqr.readers.rows import Rows
 from torchlqr.readers.text import plain
-from torchlqr.readers.unchosen import Unchosen, lenient_numbers
+from torchlqr.readers.unchosen import MAX_TRIED, Unchosen, lenient_numbers
 
 _BLOCK = 8000  # lines; a blemish sends its block the slow way
 _CELL_LINES = 50  # a quote that is not closed within so many lines is a stray one
@@ -37,12 +38,22 @@ class Table:
         self.lines: Iterator[str] = itertools.chain(head[layout.start :], lines)
         if layout.pair:
             self.lines = map(layout.from_pairs, map(plain, self.lines))
+        self.dated = [] if layout.pair else self._dated_columns(head[self.start :])
+        # A spreadsheet that writes 1.234 for a thousand separates its cells by semicolons or tabs.
+        self.plain_points = bool(layout.pair) or self.delimiter not in ";\t"
         self.started = False  # rows before the first number hold units
         self.headers: list[int] = []  # lines that repeat the header, where logs were joined
         self.messages: list[int] = []  # lines of words among the numbers
 
+    def _dated_columns(self, lines: list[str]) -> list[int]:
+        rows = [split(line[:20_000], self.delimiter) for line in lines[:: len(lines) // 20 + 1]]
+        columns = itertools.zip_longest(*rows, fillvalue="")
+        tried = itertools.islice(columns, min(len(self.names), MAX_TRIED))
+        return [i for i, cells in enumerate(tried) if tell_time(cells)]
+
     def read(self, cells: Cells) -> tuple[Rows, Unchosen]:
         self.unchosen = Unchosen(cells.choice)
+        cells.plain_points = self.plain_points
         values, numbers = bytearray(), bytearray()  # these grow without being copied
         done = self.start
         while block := self._block():

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from torchlqr.errors import argument
 from torchlqr.linalg import Array
 from torchlqr.readers.rows import Findings, Rows, thinned
 
@@ -54,7 +55,7 @@ def seems_to_wrap(rows: Rows, column: int, name: str, found: Findings) -> bool:
         return False
     found.doubt(
         f"has {found.count(rows.lines[wraps + 1], 'leap')} of {period:.4g} in {name}, as if it "
-        f"wraps round. If it is an angle, set plant.angles={name}."
+        f"wraps round. Set {argument('plant.angles', name)} if it is an angle."
     )
     return True
 
