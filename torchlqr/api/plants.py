@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -18,10 +17,9 @@ from torchlqr.problems.keys import refuse
 from torchlqr.problems.problem import Problem
 from torchlqr.problems.sources import OBJECT_KEYS, absolute, from_config, from_object
 from torchlqr.problems.steps import STRUCTURE_KEYS
-from torchlqr.readers.choice import LOG_KEYS, Keys
+from torchlqr.readers.choice import LOG_KEYS
 from torchlqr.readers.logs import Log
-from torchlqr.readers.rows import Findings
-from torchlqr.readers.sources import open_columns
+from torchlqr.readers.sources import is_log
 from torchlqr.runs.formats import strict
 from torchlqr.training.config import bundled, defaults
 
@@ -80,17 +78,15 @@ def _as_on_the_command_line(name: str, given: dict[str, Any]) -> tuple[Problem, 
 
 
 def _kind_of(path: Path, given: Mapping[str, Any]) -> str:
-    """An archive can be a "file" or "data", so the keywords decide, or else its variables."""
-    if path.suffix.lower() not in (".mat", ".npz"):
-        return "file" if path.suffix.lower() in (".yaml", ".yml", ".json") else "data"
+    """An archive or a JSON file can be a "file" or "data", so the keywords decide, or else its variables."""
+    if path.suffix.lower() not in (".mat", ".npz", ".json"):
+        return "file" if path.suffix.lower() in (".yaml", ".yml") else "data"
     named = {key for key, value in given.items() if value is not None} - {"dt"}
     if named & {*LOG_KEYS, *STRUCTURE_KEYS}:
         return "data"
     if named & {"A", "B"}:
         return "file"
-    with open_columns(path, Keys(), Findings(path.name)) as archive:
-        stems = {re.sub(r".*\.|\d+$", "", name).lower() for name in archive.names}
-        return "data" if Keys().fit(archive.names) and not {"a", "b"} <= stems else "file"
+    return "data" if is_log(path) else "file"
 
 
 def _is_table(candidate: Any) -> bool:

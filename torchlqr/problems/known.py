@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchlqr.checks.judge import Evidence
+from torchlqr.checks.evidence import Evidence
 from torchlqr.control.controller import Controller
 from torchlqr.control.design import require_trackable
 from torchlqr.control.goal import Goal, numbered

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from torchlqr.checks.judge import Evidence
+from torchlqr.checks.evidence import Evidence
 from torchlqr.control.controller import Controller
 from torchlqr.control.design import Design, design_for
 from torchlqr.control.goal import Goal

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from torchlqr.checks.judge import Evidence, judge
+from torchlqr.checks.evidence import Evidence
+from torchlqr.checks.judge import judge
 from torchlqr.checks.logs.check import evidence_of
 from torchlqr.checks.verdict import Verdict
 from torchlqr.control.controller import Controller

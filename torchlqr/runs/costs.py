@@ -6,7 +6,7 @@ from typing import Any
 
 def in_words(evidence: Mapping[str, Any]) -> tuple[str, dict[str, str]]:
     """A heading, and each side's label with its cost."""
-    sides = evidence["start"], evidence["learned"]
+    sides = filter(None, (evidence["start"], evidence["learned"]))
     heading = f"Average cost a step, {evidence['kind']}: {evidence['method']}"
     if (falls := evidence.get("falls_while_learning")) is not None:
         heading += f". Learning cost {falls} fall{'s' * (falls != 1)}"

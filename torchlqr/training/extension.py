@@ -1,7 +1,6 @@
 """Takes a stored run beyond the budget that it began with."""
 
 import bisect
-import json
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +40,6 @@ def _how_to_go_on(session: Session) -> str:
     gains = learner.actor.K.double().cpu().numpy()[learner.alive.cpu().numpy()]
     gaps = measure(session.task.plant, gains).get("cost_gap", np.zeros(1))
     K = gains[gaps.argmin()].tolist()
-    short = json.dumps([[float(f"{x:.8g}") for x in row] for row in K], separators=(",", ":"))
+    short = [[float(f"{x:.8g}") for x in row] for row in K]
     given = argument("plant.K0", short) if np.size(K) <= _LONGEST_GAIN else "its K as plant.K0"
     return f"To go on from the learned gain, start a new run with {given} (in Python, K0=result.K)."
