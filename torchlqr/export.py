@@ -13,6 +13,9 @@ def main() -> None:
     parser.add_argument("--seed", type=int, help="default: the run's best seed")
     parser.add_argument("--name", default="gain", help="of the files and C symbols (default: gain)")
     parser.add_argument("--force", action="store_true", help="export a rejected controller too")
+    parser.add_argument(
+        "--float32", action="store_true", help="C in floats, compared with doubles in closed loop"
+    )
     parser.add_argument("-o", "--output", type=Path, help="default: export/ in RUN")
     arguments = parser.parse_args()
     output = arguments.output or arguments.run / "export"
@@ -22,7 +25,7 @@ def main() -> None:
         if not re.fullmatch(r"[A-Za-z]\w{0,39}", arguments.name, re.ASCII):
             raise InputError("--name must be a C identifier: a letter, then letters, digits or _.")
         export = Export.of(arguments.run, arguments.seed, arguments.force)
-        paths = export.write(output, arguments.name)
+        paths = export.write(output, arguments.name, arguments.float32)
         print(f"Exported seed {export.record['seed']}: {export.reason}.\n{export.verdict}")
         print(*paths, sep="\n")
 
