@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchlqr.envs.base import Env, Transition
-from torchlqr.envs.history import History
+from torchlqr.envs.replay import ReplayBuffer
 from torchlqr.envs.simulator import Simulator, Step
 from torchlqr.errors import InputError
 from torchlqr.identification.local.survey import MOST_LAGS, Survey
+from torchlqr.identification.local.transitions import time_limit
 from torchlqr.linalg import Array
 
 EXPLORATION_SHARE = 0.125  # of an action's range: the default limit on the noise's deviation
@@ -21,6 +22,7 @@ FIRST_SHARE, FIRST_COST = 0.002, 1e-3
 CONSTANT_REWARDS = 100  # so many equal rewards show that the reward is no quadratic cost
 FIRST_LENGTH = 4  # steps of an episode; twice that where the state is not measured
 LENGTHENING = 0.2  # of the episodes, after each one that ends well
+MOST_HALVINGS = 20  # of the exploration: falls that go on at a millionth of it have another cause
 
 
 class Copy:
@@ -35,16 +37,19 @@ class Copy:
         goal = simulator.goal
         self.p, self.m = len(goal.y_names), len(goal.u_names)
         widths = goal.u_max - goal.u_min
-        self.loudest = np.zeros(self.m) + (simulator.max_exploration or EXPLORATION_SHARE * widths)
-        self.u0, self.sigma, self.length = simulator.first_input, self.loudest, np.inf
+        self.most_sigma = np.zeros(self.m) + (
+            simulator.max_exploration or EXPLORATION_SHARE * widths
+        )
+        self.u0, self.sigma, self.length = simulator.first_input, self.most_sigma, np.inf
         if simulator.nonlinear:
             prices = 1.0 if goal.W is None else goal.W.diagonal()[self.p :]
             first = np.minimum(FIRST_SHARE * widths, np.sqrt(FIRST_COST / prices))
-            self.sigma = np.minimum(first, self.loudest)
+            self.sigma = np.minimum(first, self.most_sigma)
             self.length = FIRST_LENGTH * (1.0 if goal.is_state else 2.0)
         self.reach = np.full(self.p, np.inf)
         self.episodes = self.falls = self.age = 0
-        self.history = History(self.p, self.m)
+        self.history = ReplayBuffer(self.p, self.m)
+        self.time_limit: int | None = None  # where the simulator reports it as `terminated`
         self.over = True
         # y now, then u and y one step earlier, and so on.
         self.recent = np.zeros(self.p + (0 if goal.is_state else MOST_LAGS) * (self.p + self.m))
@@ -60,17 +65,28 @@ class Copy:
             u = u if np.isfinite(u).all() else np.nan_to_num(u)
             step = self.simulator.step(self.instance, self.u0 + u)
             row[:p], row[p : p + m], row[p + m : -3] = recent[:p], step.u, step.y
-            row[-3:] = -step.reward, self.age, step.fell
+            row[-3:] = -step.reward, self.age, step.terminated
             if len(recent) > p:
                 recent[p:] = np.concatenate([step.u - self.u0, recent[: -p - m]])
             recent[:p] = step.y
             self._after(step)
         return rows
 
+    def remember(self, rows: Array) -> None:
+        """Store the rows of `run`. They may show that what counted as falls is a time limit."""
+        self.history.add(rows)
+        if not (rows[:, -1].any() or (self.time_limit and rows[:, -2].max() >= self.time_limit)):
+            return
+        seen = self.history.rows()
+        self.falls -= int(seen.with_time_limit(self.time_limit).fell.sum())
+        self.time_limit = time_limit(seen)
+        self.falls += int(seen.with_time_limit(self.time_limit).fell.sum())
+
     def survey(self) -> Survey:
         simulator = self.simulator
         goal = simulator.goal if simulator.nonlinear else replace(simulator.goal, u0=self.u0)
-        return Survey(self.history.rows(), goal, self.u0, simulator.first_input)
+        rows = self.history.rows().with_time_limit(self.time_limit)
+        return Survey(rows, goal, self.u0, simulator.first_input)
 
     def _begin(self) -> None:
         y = self.simulator.reset(self.instance, self.seed, self.episodes)
@@ -78,12 +94,16 @@ class Copy:
         self.episodes, self.age = self.episodes + 1, 0
 
     def _after(self, step: Step) -> None:
-        self.age, self.falls, self.over = self.age + 1, self.falls + step.fell, step.over
+        self.age += 1
+        fell = step.terminated and self.age != self.time_limit
+        self.falls += fell
+        self.over = step.over
         if not self.simulator.nonlinear:
             return
-        if step.fell or not (np.abs(step.y) < self.reach).all():
+        if fell or not (np.abs(step.y) < self.reach).all():
             self.length, self.over = max(self.age / 2, 0.5), True
-            self.sigma = self.sigma / (1 + step.fell * (self.falls <= 20))
+            if fell and self.falls <= MOST_HALVINGS:
+                self.sigma = self.sigma / 2
         elif self.age >= self.length:
             self.length *= 1 + LENGTHENING / (1 + self.falls / 2)
             self.over = True
@@ -137,7 +157,7 @@ class GymEnv(Env):
             else:
                 rows[..., -3] = (z[..., None] * W * z[..., None, :]).sum((2, 3))
         for copy, own in zip(self.copies, rows, strict=True):
-            copy.history.add(own)
+            copy.remember(own)
         pairs, cost, x_next = map(self.tensor, (z, rows[..., -3], rows[..., n + m : -3]))
         self.total_cost += cost.sum(1)
         return Transition(pairs, cost, x_next, torch.tensor(rows[..., -2] == 0, device=self.device))
@@ -178,6 +198,7 @@ class GymEnv(Env):
         self.total_cost.copy_(state["total_cost"])
         for i, copy in enumerate(self.copies):
             copy.history.load_state_dict(state["histories"][i])
+            copy.time_limit = time_limit(copy.history.rows())
             for key, name in self._STORED.items():
                 value = state[key][i]
                 setattr(copy, name, value.numpy() if value.ndim else value.item())

@@ -1,4 +1,4 @@
-"""A Gymnasium environment with Box spaces, as a black box that measures and takes inputs."""
+"""A Gymnasium environment as a black box that measures and takes inputs."""
 
 import copy
 from collections.abc import Callable
@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchlqr.control.goal import Goal
-from torchlqr.control.matrices import MAX_DIMENSION
+from torchlqr.envs.spaces import flatten, observation_names
 from torchlqr.errors import InputError, missing_extra
 from torchlqr.linalg import Array
 
 PROBE_STEPS = 10
-UNBOUNDED = 1e30  # spaces often hold their type's largest number in place of infinity
 
 
 def make_registered(identifier: str, arguments: dict[str, Any]) -> Any:
@@ -33,27 +32,11 @@ def make_registered(identifier: str, arguments: dict[str, Any]) -> Any:
         ) from None
 
 
-def bounds(instance: Any, role: str) -> tuple[Array, Array]:
-    """Of each entry of the "observation" or the "action"."""
-    space: Any = getattr(instance, f"{role}_space", None)
-    if not hasattr(space, "low") or np.asarray(space.low).dtype.kind != "f":
-        raise InputError(
-            f"The environment's {role} space must be a Box of floats, but it is {space}. Choose a "
-            "continuous environment, or wrap this one."
-        )
-    if hasattr(instance, f"single_{role}_space"):
-        raise InputError("Pass one environment, not a vector of them; num_seeds makes copies.")
-    if np.size(space.low) > MAX_DIMENSION:
-        raise InputError(f"The {role} has over {MAX_DIMENSION} entries. Wrap it to have fewer.")
-    low, high = (np.ravel(bound).astype(float) for bound in (space.low, space.high))
-    return np.where(low > -UNBOUNDED, low, -np.inf), np.where(high < UNBOUNDED, high, np.inf)
-
-
 class Step(NamedTuple):
     u: Array  # as it was applied
     y: Array  # the next measurement, less y0
     reward: float
-    fell: bool  # the episode terminated
+    terminated: bool
     over: bool
 
 
@@ -85,18 +68,21 @@ class Simulator:
 
     def step(self, instance: Any, u: Array) -> Step:
         action = np.minimum(np.maximum(u, self.goal.u_min), self.goal.u_max).astype(self._low.dtype)
-        u, result = action.astype(float), instance.step(action.reshape(self._low.shape))
+        applied = action.astype(float)  # before the environment can change it in place
+        result = instance.step(action.reshape(self._low.shape))
         y = self._measurement(result, 5)
-        over = bool(result[2] or result[3] or not np.isfinite(y).all())
-        return Step(u, y, np.asarray(result[1], float).sum(), bool(result[2]), over)
+        _, reward, terminated, truncated, _ = result
+        over = bool(terminated or truncated or not np.isfinite(y).all())
+        return Step(applied, y, np.asarray(reward, float).sum(), bool(terminated), over)
 
     @cached_property
     def _low(self) -> Array:
         return self.instance.action_space.low
 
     @cached_property
-    def _size(self) -> int:
-        return np.size(self.instance.observation_space.low)
+    def _observed(self) -> tuple[Any, int]:
+        """The observation's space, and the number of its entries."""
+        return self.instance.observation_space, len(observation_names(self.instance))
 
     def _measurement(self, result: Any, length: int) -> Array:
         if not isinstance(result, tuple) or len(result) != length:
@@ -104,11 +90,12 @@ class Simulator:
                 "The environment must follow Gymnasium's interface: reset returns (observation, "
                 "info), and step returns (observation, reward, terminated, truncated, info)."
             )
-        observation = np.asarray(result[0], float).ravel()
-        if len(observation) != self._size:
+        space, size = self._observed
+        observation = flatten(space, result[0])
+        if len(observation) != size:
             raise InputError(
                 f"The environment returned {len(observation)} observed values, but its "
-                f"observation space has {self._size}. Make them agree."
+                f"observation space has {size}. Make them agree."
             )
         return observation.take(self.columns) - self.goal.y0
 

@@ -13,12 +13,13 @@ from torchlqr.control.goal import Goal, numbered
 from torchlqr.control.matrices import cost_matrix, has_weights
 from torchlqr.control.plant import note_default_weights
 from torchlqr.envs.gym import GymEnv
-from torchlqr.envs.simulator import Simulator, bounds, core, make_registered
+from torchlqr.envs.simulator import Simulator, core, make_registered
+from torchlqr.envs.spaces import action_limits, observation_names
 from torchlqr.errors import InputError
 from torchlqr.problems.keys import refuse, starting_gain, tracked
 from torchlqr.problems.problem import Outcome, Problem, digest
-from torchlqr.problems.tried import on_simulator
-from torchlqr.readers.columns import find_columns
+from torchlqr.problems.trials import tried_outcome
+from torchlqr.readers.columns import as_names, find_columns, named
 from torchlqr.settings import Positive, build
 from torchlqr.training.session import Session
 
@@ -40,7 +41,7 @@ class SimulatorProblem(Problem):
     varies = True
 
     def outcome(self, session: Session, seed: int, again: bool = False) -> Outcome:
-        return on_simulator(session, seed, again)
+        return tried_outcome(session, seed, again)
 
 
 def from_registered(name: str, given: Mapping[str, Any], own: Mapping[str, Any]) -> Problem:
@@ -65,9 +66,11 @@ def from_simulator(
     make = source if isinstance(source, type) or not hasattr(source, "step") else None
     instance = make() if make else source
 
-    names = numbered("y", len(bounds(instance, "observation")[0]))
-    key = "states" if keys.outputs is None else "outputs"
-    columns = find_columns(names, "y" if getattr(keys, key) is None else getattr(keys, key), key)
+    names = observation_names(instance)
+    if keys.outputs is None:
+        columns = _columns(names, keys.states, "states")
+    else:
+        columns = _columns(names, keys.outputs, "outputs")
     goal = _goal(instance, given, names, columns, is_state=keys.outputs is None)
     K0 = starting_gain(given, len(columns), len(goal.u_names))
     simulator = Simulator(instance, make, columns, goal, keys.max_exploration, keys.nonlinear)
@@ -78,10 +81,23 @@ def from_simulator(
     )
 
 
+def _columns(names: list[str], wanted: Any, key: str) -> list[int]:
+    """Entries that have a name of their own also go by their place, as y1, y2, ... or y for all."""
+    if wanted is None:
+        return list(range(len(names)))
+    places = numbered("y", len(names))
+    aliases = {place: [name] for place, name in zip(places, names, strict=True)} | {"y": names}
+    chosen = []
+    for name in as_names(wanted):
+        is_own = named(names, name) or name.strip() not in aliases
+        chosen += [name] if is_own else aliases[name.strip()]
+    return find_columns(names, chosen, key)
+
+
 def _goal(
     instance: Any, given: Mapping[str, Any], names: list[str], columns: list[int], is_state: bool
 ) -> Goal:
-    low, high = bounds(instance, "action")
+    low, high = action_limits(instance)
     y, u = [names[i] for i in columns], numbered("u", len(low))
     W = cost_matrix(given, len(y), len(u)) if has_weights(given) else None
     if W is not None:
@@ -101,13 +117,13 @@ def _goal(
 
 
 @dataclass(frozen=True)
-class _Sampling:
+class _SampleTime:
     dt: Positive | None
 
 
 def _dt(instance: Any, given: Mapping[str, Any]) -> float | None:
     own = getattr(instance, "dt", getattr(core(instance), "dt", None))
-    dt = build(_Sampling, {"dt": given.get("dt")}, "plant.").dt
+    dt = build(_SampleTime, {"dt": given.get("dt")}, "plant.").dt
     if not (isinstance(own, numbers.Real) and 0 < float(own) < math.inf):
         return dt
     if dt and not math.isclose(dt, own):

@@ -63,10 +63,10 @@ def test_a_tracked_angle_is_held_against_a_load_that_learning_never_met():
     assert result.verdict.level == "trusted"
 
 
-def test_a_late_input_is_named_as_states_and_mastered_as_outputs():
-    as_states = learn_arm(Arm(late=True)).verdict
-    assert as_states.level != "trusted"
-    assert "plant.outputs=" in as_states.reasons[0]
+def test_a_late_input_is_mastered_as_states_and_as_outputs():
+    as_states = learn_arm(Arm(late=True))
+    np.testing.assert_allclose(as_states.K, BEST, rtol=0.2)
+    assert as_states.verdict.level == "trusted"
     result = learn_arm(Arm(late=True), outputs="y")
     prompt = closed_loop(Arm(), learn_arm().controller)[1]
     assert closed_loop(Arm(late=True), result.controller)[1] < 1.25 * prompt

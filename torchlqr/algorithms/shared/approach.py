@@ -1,4 +1,4 @@
-"""Feels its way to a nonlinear simulator's goal: the input at rest, a gain, the exploration."""
+"""Approaches a nonlinear simulator's goal: the input that holds it, a gain, the exploration."""
 
 import numpy as np
 import torch
@@ -9,10 +9,10 @@ from torchlqr.envs.gym import Copy, GymEnv
 from torchlqr.identification.local.survey import Survey
 from torchlqr.linalg import Array
 
-LOUDER = 2.0  # a fit lowers the exploration by this factor at most, and raises it by its square
-LOUDEST = 1e9  # for an input without bounds or effect
-LONGEST_HOLD = 32  # steps
-BENT = 1e-3  # curvature beyond this share of a step's variance lowers the exploration
+SIGMA_STEP = 2.0  # a fit lowers the exploration by this factor at most, and raises it by its square
+MOST_SIGMA = 1e9  # for an input without bounds or effect
+LONGEST_HOLD = 32  # steps: half a block
+CURVED = 1e-3  # curvature beyond this share of a step's variance lowers the exploration
 BOLDER = 9.0  # times more room for exploration beside the noise, while no curvature shows
 REACH = 5.0  # times the largest measurement so far: an episode ends beyond it
 
@@ -80,13 +80,14 @@ class Approach(BlockLearner):
 
     def adjust(self, i: int, copy: Copy, survey: Survey) -> None:
         """Set the gain, u0, the exploration and the reach of the seed at place i."""
-        if survey.holding and not self._keeps_gain:
-            K = survey.holding.gain
+        if not self._keeps_gain and (K := survey.gain) is not None:
             self.gain[i] = self.env.tensor(np.pad(K, ((0, 0), (0, len(copy.recent) - K.shape[1]))))
-        copy.u0, wanted = survey.u0, _exploration(copy, survey)
-        copy.sigma = wanted.clip(copy.sigma / LOUDER, copy.sigma * LOUDER**2).clip(max=copy.loudest)
+        copy.u0 = survey.u0
+        wanted = _exploration(copy, survey)
+        limited = wanted.clip(copy.sigma / SIGMA_STEP, copy.sigma * SIGMA_STEP**2)
+        copy.sigma = limited.clip(max=copy.most_sigma)
         # A plant that is sampled fast averages white noise away. It feels a slower signal.
-        hold = np.where(copy.sigma < copy.loudest, 1, np.nan_to_num((wanted / copy.sigma) ** 2))
+        hold = np.where(copy.sigma < copy.most_sigma, 1, np.nan_to_num((wanted / copy.sigma) ** 2))
         longest = (2 * self.hold[i]).clamp(max=LONGEST_HOLD).cpu().numpy()
         self.hold[i] = torch.tensor(hold.clip(1, longest))
         seen = np.abs([survey.rows.y, survey.rows.y_next])
@@ -98,16 +99,16 @@ def _exploration(copy: Copy, survey: Survey) -> Array:
     """The deviation of white noise that each input should have."""
     fit, sigma = survey.fit, copy.sigma
     calm = survey.calm_noise.diagonal() > fit.S.diagonal() / 4
-    silent = calm[~fit.idle].all() & (sigma < LOUDEST) & ~fit.shown()
-    unseen = np.where(silent, np.minimum(LOUDER**2 * sigma, copy.loudest), sigma)
-    if not survey.holding or not len(survey.starts):
+    silent = calm[~fit.idle].all() & (sigma < MOST_SIGMA) & ~fit.effective
+    unseen = np.where(silent, np.minimum(SIGMA_STEP**2 * sigma, copy.most_sigma), sigma)
+    if not survey.regulator or not len(survey.starts):
         return unseen
     starts = np.atleast_2d(np.cov(survey.starts.T, bias=True))
-    gentler = np.clip(BENT / max(fit.bent.max(), 1e-300), 0.1, 1)
-    straight = (fit.bent <= np.maximum(fit.unexplained, BENT / 10)).all()
+    gentler = np.clip(CURVED / max(fit.curvature_share.max(), 1e-300), 0.1, 1)
+    straight = (fit.curvature_share <= np.maximum(fit.noise_share, CURVED / 10)).all()
     bolder = 1 + straight * BOLDER / (1 + copy.falls) ** 2
-    wanted = survey.holding.loudness(gentler**2 * starts, bolder**2 * survey.calm_noise)
+    wanted = survey.regulator.excitation(gentler**2 * starts, bolder**2 * survey.calm_noise)
     wanted = wanted / (1 + copy.falls / 2)
     if (starts.diagonal() <= 1e-12 * fit.sizes[: copy.p] ** 2).all():
         wanted = np.maximum(wanted, sigma)  # without noise too, matching would mean silence
-    return np.where(fit.shown() & np.isfinite(wanted), wanted, unseen)
+    return np.where(fit.effective & np.isfinite(wanted), wanted, unseen)

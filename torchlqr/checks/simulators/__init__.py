@@ -1,1 +1,1 @@
-"""Whether a controller holds a simulator. `check` is the way in."""
+"""Evidence on whether a controller holds a simulator. `check` is the way in."""

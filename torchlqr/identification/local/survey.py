@@ -7,40 +7,62 @@ import numpy as np
 
 from torchlqr.control.goal import Goal
 from torchlqr.identification.local.fit import LocalFit, fitted_weights
-from torchlqr.identification.local.holding import Holding
-from torchlqr.identification.local.rows import Rows
+from torchlqr.identification.local.regulator import Regulator
+from torchlqr.identification.local.transitions import Transitions
 from torchlqr.linalg import Array
 
 MOST_LAGS = 8  # earlier samples that stand in for a state that is not measured
 STRETCH = 25  # rows: the two halves of the samples take turns in such stretches
+# Entries that are said to be the state get earlier samples too, if more than NOISY of one's change
+# is unexplained and those leave less than PREDICTED of it. Sensor noise alone gives 0.5 to 0.6.
+NOISY, PREDICTED = 0.01, 0.75
 
 
 @dataclass(frozen=True)
 class Survey:
-    rows: Rows
+    rows: Transitions
     goal: Goal
     about: Array  # the input that the fit is made about
     guess: Array  # of u0, for what the samples leave open
 
     @cached_property
     def fit(self) -> LocalFit:
-        return LocalFit.of(self.rows, self.about, 0 if self.goal.is_state else MOST_LAGS)
+        """Under feedback, a delay or sensor noise biases a fit that has no earlier samples."""
+        if not self.goal.is_state:
+            return LocalFit.of(self.rows, self.about, MOST_LAGS)
+        plain = LocalFit.of(self.rows, self.about)
+        noisy = plain.noise_share > NOISY
+        if not noisy.any():
+            return plain
+        longer = LocalFit.of(self.rows, self.about, MOST_LAGS)
+        predicted = longer.S.diagonal() < PREDICTED * plain.S.diagonal()
+        return longer if (noisy & predicted).any() else plain
 
     @cached_property
     def W(self) -> Array | None:
         return fitted_weights(self.rows, self.about) if self.goal.W is None else self.goal.W
 
     @cached_property
-    def holding(self) -> Holding | None:
-        return Holding.of(self.fit, self.W)
+    def regulator(self) -> Regulator | None:
+        return Regulator.of(self.fit, self.W)
+
+    @cached_property
+    def gain(self) -> Array | None:
+        """The best one: on y if that is said to be the state, and else on earlier samples too."""
+        return self._gain_of(self.regulator)
+
+    def _gain_of(self, regulator: Regulator | None) -> Array | None:
+        if regulator is None:
+            return None
+        return regulator.plain_gain(self.resets) if self.goal.is_state else regulator.gain
 
     @cached_property
     def u0(self) -> Array:
         """The input that holds the goal: the user's, or the one that the fit finds."""
         goal = self.goal
-        if goal.u0 is not None or not self.holding:
+        if goal.u0 is not None or not self.regulator:
             return self.about
-        return self.holding.resting_input(self.guess).clip(goal.u_min, goal.u_max)
+        return self.regulator.equilibrium_input(self.guess).clip(goal.u_min, goal.u_max)
 
     @cached_property
     def starts(self) -> Array:
@@ -57,10 +79,10 @@ class Survey:
     def calm_noise(self) -> Array:
         """The fit's S, held near that of the first samples.
 
-        Those are the quietest. A hidden state turns louder inputs into what looks like more noise.
+        Those are the quietest. A hidden state turns larger inputs into what looks like more noise.
         """
         fit = self.fit
-        early = Rows(*(field[: 20 * len(fit.sizes)] for field in self.rows))
+        early = self.rows.take(slice(20 * len(fit.sizes)))
         quiet = LocalFit.of(early, early.u.mean(0), fit.lags).S.diagonal()
         shares = np.sqrt(np.minimum(2 * quiet / fit.S.diagonal(), 1.0))
         return fit.S * np.outer(shares, shares)
@@ -71,27 +93,28 @@ class Survey:
 
     @cached_property
     def spread(self) -> Array:
-        """The deviation of y about its centre, as the nearer half of the samples has it."""
+        """The deviation of y about its centre, from the median absolute deviation."""
         return 1.5 * np.nanmedian(np.abs(self.rows.y - self.centre), axis=0)
 
     @cached_property
-    def weighted(self) -> Array:
-        """Which entries of y have a cost."""
-        p = len(self.centre)
-        return np.ones(p, bool) if self.W is None else self.W.diagonal()[:p] > 0
+    def Q(self) -> Array:
+        """The weights on y, or the identity while they are unknown."""
+        p = self.rows.y.shape[1]
+        return np.eye(p) if self.W is None else self.W[:p, :p]
 
-    def gap(self, holding: Holding, K: Array) -> float:
-        """How much more the gain K costs than the holding's own, over the starts and the noise."""
-        cost, best = (holding.cost(each, self.resets) for each in (K, holding.gain))
-        return cost / best - 1 if best > 0 else 0.0
+    def gap(self, K: Array | None, best: Array | None) -> float:
+        """How much more one gain costs than another on the fit, over the starts and the noise."""
+        if K is None or best is None or self.regulator is None:
+            return np.inf
+        cost, least = (self.regulator.cost(each, self.resets) for each in (K, best))
+        if cost == np.inf:
+            return np.inf
+        return cost / least - 1 if least > 0 else 0.0
 
     def open_gap(self) -> float:
         """The cost gap that the samples leave open: that of a gain which has seen half of them."""
-        if not self.holding:
-            return np.inf
         turn, gaps = np.arange(len(self.rows.y)) // STRETCH % 2, []
         for half in (0, 1):
             fit = LocalFit.of(self.rows, self.about, self.fit.lags, keep=turn == half)
-            other = Holding.of(fit, self.W)
-            gaps.append(self.gap(self.holding, other.gain) if other else np.inf)
+            gaps.append(self.gap(self._gain_of(Regulator.of(fit, self.W)), self.gain))
         return float(np.mean(gaps))
