@@ -43,6 +43,11 @@ class Delayed:
         )
         return cls(core, kept, queues)
 
+    @classmethod
+    def none(cls, model: Model) -> "Delayed":
+        """With any delays left in the core."""
+        return cls(model, np.arange(len(model.A)), [np.zeros(0, int)] * model.B.shape[1])
+
     @property
     def delays(self) -> Array:
         return np.array([len(queue) for queue in self.queues])

@@ -1,23 +1,30 @@
-"""Controllers for a model: the LQG controller, and one that also follows a reference."""
+"""The controller for a model and a goal: the textbook optimum, or the best within its bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from torchlqr.control.candidates import Candidates
 from torchlqr.control.controller import Controller
-from torchlqr.control.goal import Goal
+from torchlqr.control.delays import Delayed
+from torchlqr.control.equilibrium import steady_target
+from torchlqr.control.frequency import responder
+from torchlqr.control.goal import Goal, numbered
 from torchlqr.control.loop import Loop
-from torchlqr.control.model import Model, constrained
+from torchlqr.control.model import Model
 from torchlqr.control.riccati import riccati
+from torchlqr.control.scaled import Scaled
+from torchlqr.control.search import Choice, Tuner
 from torchlqr.errors import InputError
-from torchlqr.linalg import Array, psd_root, spectral_radius
+from torchlqr.linalg import Array, spectral_radius
 
-# Following a reference may multiply the cost under noise, and the sensitivity's peak, by these.
-TRACKING_COST, TRACKING_PEAK = 1.25, 1.5
-LEAST_STEADY_GAIN = 0.01  # of a tracked column, as a share of its gain at any frequency
+LEAST_STEADY_GAIN = 1e-3  # of a tracked column, as a share of its gain at any frequency
+SEARCHES = 3  # at most: one more each time that the grid of frequencies has missed the peak
+BINDING = 0.97  # a figure above this share of its bound is what holds the design back
+INTEGRATOR = 1e-6  # how far beyond the unit circle rounding can put one
 
 
 class Design(NamedTuple):
@@ -28,68 +35,64 @@ class Design(NamedTuple):
 
 def design_for(model: Model, goal: Goal) -> Design:
     """The controller for a goal that has its weights and its operating point."""
-    plain = lqg(model, goal)
-    if plain is None:
+    if goal.W is None:  # only costs were observed
+        sizes = np.ones(len(model.seen())) if model.scale is None else model.scale
+        goal = replace(goal, W=np.diag(sizes[: len(model.seen())] ** -2.0))
+    with np.errstate(all="ignore"):  # extreme candidates overflow, and lose
+        found = _textbook(model, goal) if goal.wants_optimum else _robust(model, goal)
+    if found is None:
         failure = (
-            "No controller stabilises the fitted model: a mode that does not decay is out of the "
-            "inputs' reach, or has no weight in Q. Check Q, or record with a larger test signal."
+            "No controller stabilises the model: a mode that does not decay is out of the inputs' "
+            "reach, or has no weight in Q. Check Q, or record with a larger test signal."
         )
-        return Design(
-            Controller.of_gain(np.zeros(model.B.shape[1:] + model.y0.shape), goal), (), failure
-        )
-    if model.is_state:
-        plain = Controller.of_gain(plain.D, goal)
-    return Design(tracking(plain, model, goal) if goal.track else plain)
+        idle = Controller.of_gain(np.zeros((len(model.u0), len(model.y0))), goal)
+        return Design(_with_feedforward(idle, model, goal, acts=False), (), failure)
+    remarks = [*found.remarks, *_on_own_poles(found.controller, model)]
+    return found._replace(
+        controller=_with_feedforward(found.controller, model, goal), remarks=remarks
+    )
 
 
 def lqg(model: Model, goal: Goal) -> Controller | None:
     """The optimal controller that uses the current measurement, or None if none stabilises.
 
-    The noise e is known once y is measured, so it is fed back like a state.
+    The innovation e is known once y is measured, so it is fed back like a state.
     """
     assert goal.W is not None
-    A, B, C, L, p = model.A, model.B, model.C, model.L, len(model.C)
+    p = len(model.C)
     N, R = goal.W[:p, p:], goal.W[p:, p:]
-    units = 1 / np.sqrt(R.diagonal())
-    seen = scipy.linalg.block_diag(C, np.diag(units))
-    optimum = riccati(A, B * units, seen.T @ goal.W @ seen)
+    # N ties the outputs to the input of the same sample, so the delays are then part of the state.
+    plant = Delayed.none(model) if N.any() else Delayed.of(model)
+    core, units = plant.core, 1 / np.sqrt(R.diagonal())
+    seen = scipy.linalg.block_diag(core.C, np.diag(units))
+    optimum = riccati(core.A, core.B * units, seen.T @ goal.W @ seen)
     if optimum is None:
         return None
-    K, P = units[:, None] * optimum[0], optimum[1]
-    D = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ L + N.T)
-    return replace(Controller.of_gain(D, goal), A=A, B=B, C=C, L=L, K=K)
+    P = optimum[1]
+    M = plant.gains(core.C.T @ goal.W[:p, :p] @ core.C, R[None], P[None])[0]
+    cross = np.linalg.solve(R + core.B.T @ P @ core.B, N.T)
+    plain = Controller.of_gain(M @ model.L + cross, goal)
+    return replace(
+        plain, A=model.A, B=model.B, C=model.C, L=model.L, K=M @ model.A + cross @ model.C
+    )
 
 
-def tracking(base: Controller, model: Model, goal: Goal) -> Controller:
-    """`base`, made to hold the goal's tracked columns on a reference against any constant load.
-
-    Whatever the model lacks shows at rest as a constant e. The controller averages e, and steers
-    to the point where the model, under that average, meets the reference. The average is as quick
-    as TRACKING_COST and TRACKING_PEAK allow.
-    """
-    loop = Loop(model, base.linear())
-    if not loop.stable:
-        return base
-    require_trackable(loop, goal)
-    if not len(base.A):  # a plain gain, written as an observer: s + e is the state
-        base = replace(base, A=model.A, B=model.B, C=model.C, L=model.L, K=base.D)
-    W = _weights(goal, base)
-    cost, peak = TRACKING_COST * loop.cost(W), TRACKING_PEAK * _peak(loop)
-    for rate in np.geomspace(0.25, 1e-5, 30):
-        controller = _with_average(_quickened(base, model.S, rate), W, goal.track, rate)
-        loop = Loop(model, controller.linear())
-        if loop.stable and loop.cost(W) <= cost and _peak(loop) <= peak:
-            break
-    return controller
-
-
-def require_trackable(loop: Loop, goal: Goal) -> None:
+def require_trackable(model: Model, goal: Goal) -> None:
     """Refuse tracked columns that constant inputs cannot set. Feedback does not change which."""
-    grid, inputs = loop.frequencies(), range(len(goal.u_names))
-    gains = np.stack([loop.response(grid, i)[goal.track] for i in inputs], 1)
-    for axes in (0, 2), (1, 2):  # the units of the inputs, then those of the columns
+    if isinstance(model, Loop):
+        model = model.model
+    core = Delayed.of(model).core
+    B = core.B / np.linalg.norm(core.B, axis=0).clip(min=1e-300)
+    # A gain that spends the least effort moves only the poles that make the steady gain infinite.
+    faster = 1 + 1e-3
+    weights = scipy.linalg.block_diag(0 * core.A, np.eye(B.shape[1]))
+    least = riccati(faster * core.A, faster * B, weights)
+    closed = core.A if least is None else core.A - B @ least[0]
+    grid = np.geomspace(1e-9, np.pi, 200)
+    gains = responder(closed, B, core.C[goal.track])(grid)
+    for axes in (0, 1), (0, 2):  # the units of the inputs, then those of the columns
         gains = gains / np.abs(gains).max(axes, keepdims=True).clip(min=1e-300)
-    if np.linalg.svd(gains[..., 0], compute_uv=False)[-1] < LEAST_STEADY_GAIN:
+    if np.linalg.svd(gains[0], compute_uv=False)[-1] < LEAST_STEADY_GAIN:
         names = " and ".join(goal.y_names[i] for i in goal.track)
         what = "them apart" if len(goal.track) > 1 else "it at another value"
         raise InputError(
@@ -98,47 +101,121 @@ def require_trackable(loop: Loop, goal: Goal) -> None:
         )
 
 
-def _weights(goal: Goal, base: Controller) -> Array:
-    """The goal's, or where it has none, those under which the gain's two sides weigh the same."""
-    p = len(goal.y_names)
-    if goal.W is not None:
-        return goal.W
-    return scipy.linalg.block_diag(base.D.T @ base.D + 1e-12 * np.eye(p), np.eye(len(base.D)))
+def _textbook(model: Model, goal: Goal) -> Design | None:
+    optimum = lqg(model, goal)
+    if optimum is None:
+        return None
+    return Design(Controller.of_gain(optimum.D, goal) if model.is_state else optimum)
 
 
-def _peak(loop: Loop) -> float:
-    """The largest sensitivity at any one input."""
-    grid, inputs = loop.frequencies(), range(len(loop.model.u0))
-    return max(np.abs(1 + loop.response(grid, i)[loop.p + i]).max() for i in inputs)
+def _robust(model: Model, goal: Goal) -> Design | None:
+    assert goal.W is not None
+    if goal.track:
+        require_trackable(model, goal)
+    frequencies = np.zeros(0)
+    for _ in range(SEARCHES):
+        tuner = Tuner(Candidates(Scaled(model, goal, goal.W, frequencies)))
+        optimum = None if goal.track else tuner.textbook()
+        plain = _textbook(model, goal) if optimum and not optimum.penalty else None
+        if plain and Loop(model, plain.controller.linear()).peak <= tuner.bound:
+            return plain
+        best = tuner.search()
+        if best is None:
+            return None
+        controller = tuner.candidates.controller(*best.matrices)
+        loop = Loop(model, controller.linear())
+        if not loop.stable:
+            return None
+        if loop.peak <= max(tuner.bound, 1.01 * best.peak * (best.peak > tuner.bound)):
+            break
+        grid = loop.frequencies()
+        frequencies = np.append(frequencies, grid[loop.sensitivity(grid) > 0.98 * best.peak])
+    remarks = [*_on_bounds(best._replace(peak=loop.peak), tuner)]
+    limit = _limit(best, tuner)
+    if optimum and best.error > 1.005 * optimum.error > 0:
+        limit = (
+            f"The controller costs {best.error / optimum.error - 1:.0%} more than the textbook "
+            f"optimum, whose sensitivity peak is {optimum.peak:.3g}. {limit or ''}"
+        ).strip()
+    return Design(controller, [*remarks, *filter(None, [limit])])
 
 
-def _quickened(c: Controller, S: Array, rate: float) -> Controller:
-    """No pole of the observer is slower than the average: a load must show in e before long."""
-    F = (c.A - c.L @ c.C) / (1 - rate)
-    if spectral_radius(F) < 1:
+def _on_bounds(best: Choice, tuner: Tuner) -> Iterator[str]:
+    """Each bound that no candidate could keep."""
+    if best.peak > tuner.bound:
+        why = ", as is usual for an unstable plant" * tuner.scaled.model_is_unstable
+        yield (
+            f"No controller was found that keeps plant.max_sensitivity={tuner.bound:g}{why}. This "
+            f"one has about the lowest peak found, {best.peak:.3g}. Less delay, faster sampling or "
+            "another sensor would lower it."
+        )
+    if best.noise > 1 and tuner.scaled.goal.track:
+        yield (
+            f"Sensor noise moves the input {best.noise:.2g} times as much as was aimed for, which "
+            "is a tenth of its tolerable effort. No quieter controller held the plant as safely."
+        )
+    if best.lags:
+        yield (
+            "The actuator's plant.u_rate is slow for this plant, so a large step or load can start "
+            "an oscillation that does not die out. Change the set point gradually."
+        )
+
+
+def _limit(best: Choice, tuner: Tuner) -> str | None:
+    """What holds the design back, and the key that moves it."""
+    goal = tuner.scaled.goal
+    what = "How fast a load is taken up" if goal.track else "The controller's gain"
+    if best.peak > tuner.bound:
+        return None
+    if best.peak > BINDING * tuner.bound:
+        return f"{what} is limited by plant.max_sensitivity={tuner.bound:g}."
+    if best.others.max(initial=0) > BINDING * tuner.others_bound:
+        return (
+            f"{what} is limited by the other models that the log allows. A longer log or a larger "
+            "test signal would allow a bolder controller."
+        )
+    if best.noise > BINDING:
+        return f"{what} is limited by sensor noise. A larger plant.max_effort lets more through."
+    return f"{what} is limited by plant.u_rate." if np.isfinite(goal.u_step).any() else None
+
+
+def _on_own_poles(c: Controller, model: Model) -> Iterator[str]:
+    radius = spectral_radius(c.linear()[0]) if len(c.A) else 0.0
+    if radius > 1 + INTEGRATOR:
+        yield (
+            f"The controller is unstable by itself, with a pole of modulus {radius:.5g}. If a "
+            "sensor sticks or the loop is opened, it drives the input to its limits."
+        )
+
+
+def _with_feedforward(c: Controller, model: Model, goal: Goal, acts: bool = True) -> Controller:
+    """The controller that also measures the model's disturbances, after the outputs.
+
+    Each has a state that holds its last value, which stands in for a lost sample. The controller
+    steers to the equilibrium for that value, as if it would stay.
+    """
+    if model.E is None or not model.E.size:
         return c
-    units = np.sqrt(S.diagonal())
-    mirror = riccati(F.T, c.C.T / units, scipy.linalg.block_diag(0 * F, S / np.outer(units, units)))
-    return c if mirror is None else replace(c, L=c.L + (1 - rate) * mirror[0].T / units)
-
-
-def _with_average(c: Controller, W: Array, track: list[int], rate: float) -> Controller:
-    """The state becomes [s; a], where a is the average of e."""
-    (p, n), m, k = c.C.shape, len(c.u0), len(track)
-    chosen, root = np.eye(p)[track], psd_root(W)
-    # The cheapest [s; u] at rest with the tracked columns on the reference, per [a; reference].
-    rest = np.block([[np.eye(n) - c.A, -c.B], [chosen @ c.C, np.zeros((k, m))]])
-    value = np.block([[c.L, np.zeros((n, k))], [-chosen, np.eye(k)]])
-    offset = root[:, :p] @ np.eye(p, p + k)
-    target = constrained(root @ scipy.linalg.block_diag(c.C, np.eye(m)), -offset, rest, value)
-    feed = c.K @ target[:n] + target[n:]
+    assert goal.W is not None
+    assert model.d0 is not None
+    plant, (n, k), (m, p) = Delayed.of(model), model.E.shape, c.D.shape
+    x, u = steady_target(plant.core, goal.W, c.track, model.E[plant.places], np.zeros((p, k)))
+    gain = c.K[:, :n] if len(c.A) else c.D  # a plain gain acts on the state itself
+    feed = (u + gain @ plant.at_rest(x, u))[:, :k] if acts else np.zeros((m, k))
+    pushes = np.pad(model.E, ((0, len(c.A) - n), (0, 0))) if len(c.A) else np.zeros((0, k))
     return replace(
         c,
-        A=scipy.linalg.block_diag(c.A, (1 - rate) * np.eye(p)),
-        B=np.vstack([c.B, np.zeros((p, m))]),
-        C=np.hstack([c.C, np.zeros((p, p))]),
-        L=np.vstack([c.L, rate * np.eye(p)]),
-        K=np.hstack([c.K, -c.D - feed[:, :p]]),
-        F=feed[:, p:],
-        track=track,
+        A=np.block([[c.A, pushes], [np.zeros((k, len(c.A))), np.eye(k)]]),
+        B=np.pad(c.B, ((0, k), (0, 0))),
+        C=scipy.linalg.block_diag(c.C, np.eye(k)),
+        L=np.block([[c.L, pushes], [np.zeros((k, p)), np.eye(k)]]),
+        K=np.hstack([c.K, -feed]),
+        D=np.hstack([c.D, -feed]),
+        y0=np.append(c.y0, model.d0),
+        periods=np.append(c.periods, np.zeros(k)),
+        y_names=[*c.y_names, *(model.d_names or numbered("d", k))],
     )
+
+
+def tracking(base: Controller, model: Model, goal: Goal) -> Controller:
+    return design_for(model, goal).controller

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from torchlqr.control.goal import Goal
-from torchlqr.control.model import Model
+from torchlqr.control.model import Model, constrained
+from torchlqr.linalg import Array, psd_root
 
 FIRMNESS = 100  # how much more a given entry of the operating point counts than one left open
 
@@ -26,3 +27,20 @@ def with_operating_point(goal: Goal, model: Model) -> Goal:
     y0 = nearest.y0 if goal.y0 is None else goal.y0
     u0 = nearest.u0 if goal.u0 is None else goal.u0
     return replace(goal, y0=y0, u0=u0)
+
+
+def steady_target(
+    model: Model, W: Array, track: list[int], pushes: Array, offsets: Array
+) -> tuple[Array, Array]:
+    """The cheapest equilibrium (x, u) that has the tracked outputs on their references.
+
+    Constants add `pushes` to the next state and `offsets` to the outputs. The result has a column
+    for each constant, and then one for each reference.
+    """
+    (p, n), m, k = model.C.shape, model.B.shape[1], len(track)
+    rest = np.block([[np.eye(n) - model.A, -model.B], [model.C[track], np.zeros((k, m))]])
+    value = np.block([[pushes, np.zeros((n, k))], [-offsets[track], np.eye(k)]])
+    root = psd_root(W)
+    unwanted = root[:, :p] @ np.pad(offsets, ((0, 0), (0, k)))
+    target = constrained(root @ model.seen(), -unwanted, rest, value)
+    return target[:n], target[n:]

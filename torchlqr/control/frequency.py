@@ -32,11 +32,11 @@ def responder(A: Array, B: Array, C: Array) -> Callable[[Array], Array]:
     return response
 
 
-def near_resonances(poles: Array, count: int) -> Array:
-    """Frequencies that resolve the lightly damped poles, `count` for each."""
+def near_resonances(poles: Array, count: int, reach: float = 6.0) -> Array:
+    """`count` frequencies about each lightly damped pole, within sinh(reach) widths."""
     angles, widths = np.abs(np.angle(poles)), np.abs(1 - np.abs(poles)).clip(min=1e-9)
     sharp = widths < 0.1 * angles
-    near = angles[sharp, None] + widths[sharp, None] * np.sinh(np.linspace(-6, 6, count))
+    near = angles[sharp, None] + widths[sharp, None] * np.sinh(np.linspace(-reach, reach, count))
     return near[(near > 0) & (near < np.pi)]
 
 

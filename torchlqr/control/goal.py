@@ -39,7 +39,8 @@ class Goal:
     @property
     def wants_optimum(self) -> bool:
         """Whether the user asked for the least cost, and for nothing that conflicts with it."""
-        return not self.track and self.max_sensitivity is None
+        unbounded = self.max_sensitivity is None and bool(np.isinf(self.u_step).all())
+        return unbounded and not self.track
 
     @classmethod
     def of(

@@ -40,19 +40,31 @@ def riccati_by_doubling(
 
     def solve(A: Array, B: Array, Q: Array, R: Array, s: Array) -> Array:
         cross = np.linalg.solve(R, s.T)
-        F, G, P = A - B @ cross, B @ np.linalg.solve(R, B.T), Q - s @ cross
-        for count in range(1, DOUBLINGS):
-            VF, VG = np.hsplit(np.linalg.solve(np.eye(len(A)) + G @ P, np.hstack([F, G])), 2)
-            F, G, P = F @ VF, G + F @ VG @ F.T, P + F.T @ P @ VF
-            F[np.abs(F) < 1e-100] = 0  # subnormal numbers are slow
-            left = np.abs(F).max()
-            progress(f"a horizon of {2**count:,} steps leaves {left:.1e} of a start")
-            if not 1e-9 < left < 1e100:
-                break
+        P = doubling(A - B @ cross, B @ np.linalg.solve(R, B.T), Q - s @ cross, progress)
         progress("checking the answer")
-        return (P + P.T) / 2
+        return P
 
     return _checked(A, B, W, solve)
+
+
+def doubling(F: Array, G: Array, Q: Array, progress: Callable[[str], None] | None = None) -> Array:
+    """The P with P = Q + F'P(I + GP)^-1 F, unchecked. For the LQR, G is B R^-1 B'.
+
+    Each pass doubles the horizon (Anderson, 1978), and F becomes the closed loop over it.
+    """
+    P, identity = Q, np.eye(len(F))
+    for count in range(1, DOUBLINGS):
+        solved = np.linalg.solve(identity + G @ P, np.concatenate([F, G], 1))
+        VF, VG = solved[:, : len(F)], solved[:, len(F) :]
+        F, G, P = F @ VF, G + F @ VG @ F.T, P + F.T @ P @ VF
+        sizes = np.abs(F)
+        F[sizes < 1e-100] = 0  # subnormal numbers are slow
+        left = sizes.max()
+        if progress:
+            progress(f"a horizon of {2**count:,} steps leaves {left:.1e} of a start")
+        if not 1e-9 < left < 1e100:
+            break
+    return (P + P.T) / 2
 
 
 def _checked(
