@@ -55,7 +55,7 @@ def test_saturation_winds_nothing_up():
     for t in range(2300):  # 100 is out of reach
         u = controller.step(rig.C @ x, [100.0 if t < 2000 else 5.0])
         assert abs(u) <= 10
-        assert t != 2000 or u == -10
+        assert t != 2000 or u < 2.5  # at once less than holds 5
         x = rig.A @ x + rig.B @ u
         y.append((rig.C @ x).item())
     assert min(y[2000:]) > 4.5

@@ -11,7 +11,6 @@ from torchlqr.control.candidates import Candidates
 from torchlqr.control.controller import Controller
 from torchlqr.control.delays import Delayed
 from torchlqr.control.equilibrium import steady_target
-from torchlqr.control.frequency import responder
 from torchlqr.control.goal import Goal, numbered
 from torchlqr.control.loop import Loop
 from torchlqr.control.model import Model
@@ -21,7 +20,7 @@ from torchlqr.control.search import Choice, Tuner
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array, spectral_radius
 
-LEAST_STEADY_GAIN = 1e-3  # of a tracked column, as a share of its gain at any frequency
+LEAST_STEADY_GAIN = 0.01  # of a tracked column, as a share of its gain at any frequency
 SEARCHES = 3  # at most: one more each time that the grid of frequencies has missed the peak
 BINDING = 0.97  # a figure above this share of its bound is what holds the design back
 INTEGRATOR = 1e-6  # how far beyond the unit circle rounding can put one
@@ -35,9 +34,7 @@ class Design(NamedTuple):
 
 def design_for(model: Model, goal: Goal) -> Design:
     """The controller for a goal that has its weights and its operating point."""
-    if goal.W is None:  # only costs were observed
-        sizes = np.ones(len(model.seen())) if model.scale is None else model.scale
-        goal = replace(goal, W=np.diag(sizes[: len(model.seen())] ** -2.0))
+    goal = replace(goal, W=_weights(model, goal))
     with np.errstate(all="ignore"):  # extreme candidates overflow, and lose
         found = _textbook(model, goal) if goal.wants_optimum else _robust(model, goal)
     if found is None:
@@ -81,15 +78,14 @@ def require_trackable(model: Model, goal: Goal) -> None:
     """Refuse tracked columns that constant inputs cannot set. Feedback does not change which."""
     if isinstance(model, Loop):
         model = model.model
-    core = Delayed.of(model).core
-    B = core.B / np.linalg.norm(core.B, axis=0).clip(min=1e-300)
-    # A gain that spends the least effort moves only the poles that make the steady gain infinite.
-    faster = 1 + 1e-3
-    weights = scipy.linalg.block_diag(0 * core.A, np.eye(B.shape[1]))
-    least = riccati(faster * core.A, faster * B, weights)
-    closed = core.A if least is None else core.A - B @ least[0]
-    grid = np.geomspace(1e-9, np.pi, 200)
-    gains = responder(closed, B, core.C[goal.track])(grid)
+    with np.errstate(all="ignore"):
+        scaled = Scaled(model, goal, _weights(model, goal), np.zeros(0))
+        # Under a gain, integrators and sharp resonances no longer dwarf the rest of the response.
+        softness = min(0.0, 2 * np.log10(np.abs(scaled.P).max() / 10 + 1e-100))
+        feedback = Candidates(scaled).gains(np.array([softness]))
+    if not len(feedback.K):
+        return
+    gains = scaled.P[:, goal.track] @ feedback.inverse[0]
     for axes in (0, 1), (0, 2):  # the units of the inputs, then those of the columns
         gains = gains / np.abs(gains).max(axes, keepdims=True).clip(min=1e-300)
     if np.linalg.svd(gains[0], compute_uv=False)[-1] < LEAST_STEADY_GAIN:
@@ -99,6 +95,14 @@ def require_trackable(model: Model, goal: Goal) -> None:
             f"plant.track cannot follow {names}: no constant input holds {what}, as with the speed "
             "of an axis whose position is held. Track other columns, or fewer."
         )
+
+
+def _weights(model: Model, goal: Goal) -> Array:
+    """The goal's. Where only costs were observed, each signal counts by its size in the data."""
+    if goal.W is not None:
+        return goal.W
+    count = len(model.y0) + len(model.u0)
+    return np.eye(count) if model.scale is None else np.diag(model.scale[:count] ** -2.0)
 
 
 def _textbook(model: Model, goal: Goal) -> Design | None:

@@ -2,23 +2,18 @@
 
 `riccati` gives one checked answer, also for a semidefinite cost: the truth that runs are measured
 against, and the design that is handed out. `riccati_by_doubling` gives the same for a large plant,
-with progress. `lqr_gain` serves learners, which solve a fit for every seed many times a run, on any
-device, and must not stop for a bad one.
+with progress. `doubling` alone is far quicker, and serves a search that checks its own results.
 """
 
 import contextlib
 import functools
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
 
 from torchlqr.linalg import DOUBLINGS, STABILITY_MARGIN, Array, lyapunov, spectral_radius
-
-if TYPE_CHECKING:
-    from torch import Tensor
 
 
 def riccati(A: Array, B: Array, W: Array) -> tuple[Array, Array] | None:
@@ -87,33 +82,3 @@ def _checked(
                 return K, P * scale
             P = lyapunov(F.T, M.T @ W @ M)
     return None
-
-
-def lqr_gain(A: "Tensor", B: "Tensor", W: "Tensor", scales: "Tensor") -> "Tensor":
-    """The optimal gain for a positive definite cost W, by the doubling algorithm.
-
-    It works in units of `scales`, the typical sizes of [x; u]. A plant that is not stabilisable
-    gives a gain that is not finite.
-    """
-    import torch  # late, so that a plant or a controller can be used without it
-
-    def solve(M: "Tensor", right: "Tensor") -> "Tensor":
-        return torch.linalg.solve_ex(M, right).result
-
-    n = A.shape[-1]
-    x, u = scales[:, :n], scales[:, n:]
-    A, B = A * x[:, None] / x[..., None], B * u[:, None] / x[..., None]
-    W = W * scales[:, None] * scales[..., None]
-    Q, N, R = W[:, :n, :n], W[:, :n, n:], W[:, n:, n:]
-    cross = solve(R, N.mT)
-    F, G, P = A - B @ cross, B @ solve(R, B.mT), Q - N @ cross
-    identity = torch.eye(n, dtype=A.dtype, device=A.device)
-    for _ in range(24):  # a horizon of 2^24 steps
-        VF, VG = solve(identity + G @ P, torch.cat([F, G], -1)).tensor_split([n], -1)
-        F, G, P = F @ VF, G + F @ VG @ F.mT, P + F.mT @ P @ VF
-        # F is the closed loop over the horizon. Once it has died away, P stays as it is.
-        F = F * (F.abs().amax((1, 2), keepdim=True) > 1e-20)
-        if F.is_cpu and not F.any():
-            break
-    K = solve(R + B.mT @ P @ B, B.mT @ P @ A + N.mT)
-    return K * u[..., None] / x[:, None]

@@ -23,9 +23,12 @@ PEAK_PRICE, NOISE_PRICE = (5.0, 30.0), (1.0, 5.0)
 PLAUSIBLE_PRICE = 8.0  # for each model; an unstable one counts as a factor e
 LAG_PRICE = 3.0  # for each halving of the actuator's lag that the gain needs
 UNSTABLE_PRICE = 1.0  # of a controller that is unstable by itself
-# For each decade by which R is scaled, since the weights say how hard a new reference is chased.
+# For each decade by which R is lowered, since the weights say how hard a new reference is chased.
 # An unstable plant that saturates falls, so there the weights are all but binding.
-SOFTER_PRICE, BOLDER_PRICE, FALLING_PRICE = 0.02, 0.1, 2.0
+BOLDER_PRICE, FALLING_PRICE = 0.3, 2.0
+# The gain alone sets the reference response. Its error counts this much beside the load's, and its
+# resonance, which shows as overshoot, this much.
+REFERENCE_PRICE, RESONANCE_PRICE = 0.2, 2.0
 UNBOUNDED_PEAK = 2.5  # without a bound, a peak beyond this must pay its way
 
 FIRST_GAINS, LATER_GAINS = 10, 7
@@ -101,8 +104,16 @@ class Tuner:
         """Prepare these gains, to be paired with each observer."""
         self.gains = self.candidates.gains(softnesses)
         self._lags = self._lags_lost(self.gains)
-        tracked = self.scaled.P[:, self.scaled.goal.track] / self._difference[:, None, None]
-        self._steps = _product(tracked, self.gains.inverse)
+        if track := self.scaled.goal.track:
+            closed = _product(self.scaled.P[:, track], self.gains.inverse)
+            self._steps = closed / self._difference[:, None, None]
+            follows = _product(closed, self.gains.F[:, None])
+            misses = np.abs(follows - np.eye(len(track))) / self._difference[:, None, None]
+            self._reference_merits = (
+                REFERENCE_PRICE * np.log(misses.max(1).sum((1, 2)))
+                + RESONANCE_PRICE * np.log(np.abs(follows).max((1, 2, 3)))
+                - self._bolder_price * self.gains.softness.clip(max=0)
+            )
 
     def score(self, tuning: Array, cutoff: float = np.inf, L: Array | None = None) -> float:
         """Of this observer with its best gain. A score beyond `cutoff` need not be exact."""
@@ -119,8 +130,7 @@ class Tuner:
             # The peak of the load step's spectrum is the summed error, unless that oscillates
             # (the criterion Jv of Kristiansson and Lennartson, 2002).
             errors = np.abs(_product(self._steps, U)).max(1).sum((1, 2))
-            softer, bolder = gains.softness.clip(min=0), -gains.softness.clip(max=0)
-            merits = np.log(errors) + SOFTER_PRICE * softer + self._bolder_price * bolder
+            merits = np.log(errors) + self._reference_merits
         else:
             errors = self._costs(to_input)
             merits = np.log(errors.clip(min=1e-300))
