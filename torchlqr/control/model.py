@@ -1,11 +1,14 @@
 """A linear model of a plant with its noise, as it is fitted to measurements."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
+from torchlqr.control.dynamics import described, dynamics
 from torchlqr.control.riccati import riccati
+from torchlqr.errors import missing_extra
 from torchlqr.linalg import Array
 
 
@@ -36,6 +39,8 @@ class Model:
     d_names: tuple[str, ...] = ()
     periods: Array | None = None  # of the entries of y that wrap round; 0 for the others
     scale: Array | None = None  # the deviation of each entry of [y; u] in the data
+    # (p, m), in samples, where the fit resolved them more finely than `delays` can hold.
+    dead_times: Array | None = None
     plausible: tuple["Model", ...] = ()  # other models that the same data allow
 
     @classmethod
@@ -48,15 +53,75 @@ class Model:
         (p, n), m = self.C.shape, self.B.shape[1]
         return f"Model({n} states, {m} inputs, {p} outputs)"
 
+    def __str__(self) -> str:
+        return described(self)
+
+    def dynamics(self) -> dict[str, Any]:
+        """What `print` shows, as lists. Times are in `unit`: seconds, or samples without a `dt`.
+
+        gains, disturbance_gains: steady, for each output and input. Per unit of time where
+            `integrators`, for the inputs and then the disturbances, is not zero.
+        dead_times: for each output and input, beyond the usual sample.
+        time_constants, resonances (frequency in radians, damping) and unstable (time to grow
+            e-fold): of the modes that the inputs drive, slowest first.
+        """
+        return dynamics(self)
+
+    def to_control(self) -> Any:
+        """A python-control `StateSpace` from [u - u0; d - d0] to y - y0, without the noise."""
+        try:
+            import control
+        except ImportError:
+            raise missing_extra("to_control", "control") from None
+        return control.ss(self.A, self.inputs(), self.C, 0, self.dt or True)
+
+    def inputs(self) -> Array:
+        """[B E]."""
+        return self.B if self.E is None else np.hstack([self.B, self.E])
+
+    def transfer(self, z: Array) -> Array:
+        """(len(z), p, inputs and disturbances): the transfer function at the points z."""
+        core = self.undelayed()
+        values = core.C @ np.linalg.solve(
+            z[:, None, None] * np.eye(len(core.A)) - core.A, core.inputs()
+        )
+        values[..., : len(self.delays)] *= z[:, None, None] ** -np.array(self.delays, float)
+        return values
+
+    def delayed(self, delays: tuple[int, ...]) -> "Model":
+        """With each input behind a chain of so many states. The model has none yet."""
+        n, more = len(self.A), ((0, sum(delays)), (0, 0))
+        A = scipy.linalg.block_diag(self.A, *(np.eye(delay, k=1) for delay in delays))
+        B, start = np.pad(self.B, more), n
+        for i, delay in enumerate(delays):
+            if delay:
+                A[:n, start], B[:n, i] = self.B[:, i], 0.0
+                B[start + delay - 1, i] = 1.0
+            start += delay
+        E = None if self.E is None else np.pad(self.E, more)
+        C, L = np.pad(self.C.T, more).T, np.pad(self.L, more)
+        return replace(self, A=A, B=B, C=C, L=L, E=E, delays=delays)
+
+    def undelayed(self) -> "Model":
+        """Without the chains of `delays`: the plant as the delayed inputs see it."""
+        n = start = len(self.A) - sum(self.delays)
+        B = self.B[:n].copy()
+        for i, delay in enumerate(self.delays):
+            if delay:
+                B[:, i] = self.A[:n, start]
+            start += delay
+        E = None if self.E is None else self.E[:n]
+        return replace(self, A=self.A[:n, :n], B=B, C=self.C[:, :n], L=self.L[:n], E=E, delays=())
+
     def structure(self) -> str:
         late = f"a delay of {', '.join(map(str, self.delays))} sample{'s' * (self.delays != (1,))}"
         return f"order {len(self.A) - sum(self.delays)}, {late if any(self.delays) else 'no delay'}"
 
     def at_rest(self, target: Array, sizes: Array, drift: Array | float = 0.0) -> "Model":
-        """The same plant about the point of rest that is nearest to `target`.
+        """The same plant about the equilibrium that is nearest to `target`.
 
         `target` is [y; u], and distance is measured in `sizes` of each entry. `drift` is a
-        constant on the right of the state's equation, which the new point absorbs.
+        constant on the right of the state's equation, which the new point absorbs. d0 stays.
         """
         n, p = len(self.A), len(self.y0)
         now, seen = np.concatenate([self.y0, self.u0]), self.seen()
@@ -69,15 +134,20 @@ class Model:
         """The matrix that turns [x; u] into [Cx; u]."""
         return scipy.linalg.block_diag(self.C, np.eye(len(self.u0)))
 
-    def disturbed(self, deviations: Array, blur: float = 0.0) -> "Model":
-        """The plant with more white noise at its inputs, and at its sensors `blur` times e's."""
-        units, push = np.sqrt(self.S.diagonal()), self.B * deviations
+    def disturbed(self, deviations: Array, sensor_share: float = 0.0) -> "Model":
+        """With more white noise at the inputs, and at each sensor this share of its innovation."""
+        push = self.B * deviations
+        return self.noisier(push @ push.T, sensor_share**2 * np.diag(self.S.diagonal()))
+
+    def noisier(self, at_state: Array, at_sensors: Array) -> "Model":
+        """With further white noise of these covariances, and the Kalman predictor for it all."""
+        units = np.sqrt(self.S.diagonal())
         noise = np.vstack([self.L, np.diag(1 / units)])
-        more = scipy.linalg.block_diag(push @ push.T, blur**2 * np.eye(len(units)))
+        more = scipy.linalg.block_diag(at_state, at_sensors / np.outer(units, units))
         kalman = riccati(self.A.T, self.C.T / units, noise @ self.S @ noise.T + more)
         if kalman is None:
             return self
-        S = self.S + self.C @ kalman[1] @ self.C.T + np.diag((blur * units) ** 2)
+        S = self.S + self.C @ kalman[1] @ self.C.T + at_sensors
         return replace(self, L=kalman[0].T / units, S=S, is_state=False)
 
 

@@ -15,8 +15,9 @@ from torchlqr.identification.regression import regress as regress
 from torchlqr.linalg import Array
 
 # Exact data leave a regression open, and rounding then decides it. So a trace of noise is added: to
-# an input as a share of its change in a step, and to a measurement as a share of its surprise.
+# an input as a share of its change in a step, and to a measurement as a share of its innovation.
 INPUT_DITHER, OUTPUT_DITHER = 3e-4, 3e-3
+WIDEST_RANGE = 10  # of a signal, in its scale. Normal noise stays within it
 MOST_REGRESSORS = 160
 PIECE = 5000  # rows that are worked on at once
 
@@ -39,20 +40,22 @@ class Signals:
         z, rows = np.hstack([y, u]), np.arange(len(y))
         z = z[np.maximum.accumulate(rows[:, None] * np.isfinite(z)), np.arange(z.shape[1])]
         mean, scale = np.nanmean(z, axis=0), np.nanstd(z, axis=0)
+        # One step in the second row has hardly any deviation.
+        scale = np.maximum(scale, (np.nanmax(z, axis=0) - np.nanmin(z, axis=0)) / WIDEST_RANGE)
         scale = np.where(scale > 0, scale, 1.0)
         z = np.nan_to_num((z - mean) / scale, copy=False)
         rounding = np.array([*map(_rounding, z[:: len(z) // PIECE + 1].T)])
         signals = cls(z, cls.ages(first), y.shape[1], mean, scale, rounding)
         (y, u), noise = np.hsplit(z, [signals.p]), np.random.default_rng(0).standard_normal
         u += INPUT_DITHER * np.diff(u, axis=0).std(0).clip(min=1e-2) * noise(u.shape)
-        y += OUTPUT_DITHER * signals.thinned(PIECE).surprise().clip(min=1e-9) * noise(y.shape)
+        y += OUTPUT_DITHER * signals.thinned(PIECE).innovation().clip(min=1e-9) * noise(y.shape)
         return signals
 
     @staticmethod
     def ages(first: Array) -> Array:
         return ages(first)
 
-    def surprise(self) -> Array:
+    def innovation(self) -> Array:
         """The deviation of what the last few rows do not tell of each measurement."""
         lags = min(self.most_lags(), 3)
         rows = np.flatnonzero(self.age >= lags)
@@ -107,10 +110,21 @@ class Signals:
 
     def in_units(self, model: Model, drift: Array) -> Model:
         """A model of these rows, with a constant `drift` of its state, at rest near their mean."""
-        (y, u), (y_mean, u_mean) = np.split(self.scale, [self.p]), np.split(self.mean, [self.p])
-        matrices = model.B / u, model.C * y[:, None], model.L / y, model.S * np.outer(y, y)
-        model = Model(model.A, *matrices, y_mean + y * model.y0, u_mean + u * model.u0)
-        return model.at_rest(self.mean, self.scale, drift)
+        ends = [self.p, self.p + len(model.u0)]
+        (y, u, d), (y_mean, u_mean, d_mean) = np.split(self.scale, ends), np.split(self.mean, ends)
+        model = model.at_rest(np.zeros(ends[1]), np.ones(ends[1]), drift)
+        return replace(
+            model,
+            B=model.B / u,
+            C=model.C * y[:, None],
+            L=model.L / y,
+            S=model.S * np.outer(y, y),
+            y0=y_mean + y * model.y0,
+            u0=u_mean + u * model.u0,
+            E=None if model.E is None else model.E / d,
+            d0=None if model.E is None else d_mean,
+            scale=self.scale[: ends[1]],
+        )
 
 
 def _rounding(signal: Array) -> float:
@@ -142,14 +156,14 @@ def input_prior(R: Array, fit: Array, root: Array, signals: Signals) -> tuple[Ar
     p, width, inverse = signals.p, signals.z.shape[1], np.linalg.inv(R)
     lags = len(R) // width
     rows = inverse[1:].reshape(lags, width, -1)[:, p:].transpose(1, 0, 2)
-    white, pulls = fit @ np.linalg.pinv(root), np.zeros((signals.m, 1, 1))
+    white, ridge = fit @ np.linalg.pinv(root), np.zeros((signals.m, 1, 1))
     for _ in range(12):
-        prior = (pulls * rows).reshape(-1, len(R))
+        prior = (ridge * rows).reshape(-1, len(R))
         spread = rows @ np.linalg.inv(np.eye(len(R)) + prior.T @ prior)
-        shown = lags - (pulls**2 * spread * rows).sum((1, 2))
+        shown = lags - (ridge**2 * spread * rows).sum((1, 2))
         sizes = ((spread @ white) ** 2).sum((1, 2))
-        pulls = np.sqrt(p * shown.clip(min=1e-3) / sizes.clip(min=1e-12))[:, None, None]
-    return np.append(0.0, np.tile(np.append(np.zeros(p), pulls), lags)), shown
+        ridge = np.sqrt(p * shown.clip(min=1e-3) / sizes.clip(min=1e-12))[:, None, None]
+    return np.append(0.0, np.tile(np.append(np.zeros(p), ridge), lags)), shown
 
 
 def as_model(signals: Signals, coefficients: Array, S: Array) -> Model:

@@ -1,22 +1,17 @@
 """A state-space model with its noise, from measured outputs and inputs. Nothing needs tuning."""
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 
 from torchlqr.control.model import Model
-from torchlqr.identification.autoregression import Signals, as_model
-from torchlqr.identification.predictor import LEAST_BLUR, Predictor, refinements
-from torchlqr.identification.regression import log_det, regress
-from torchlqr.identification.structure import STEPS, Search
+from torchlqr.identification.autoregression import Signals
+from torchlqr.identification.plausible import DRAWS, SPREAD, Fits
+from torchlqr.identification.realisation import LEAST_DISTURBANCE as LEAST_DISTURBANCE
+from torchlqr.identification.realisation import Tapped
+from torchlqr.identification.regression import Regression, log_det
+from torchlqr.identification.structure import state_space_fits
 from torchlqr.linalg import Array
-
-SEARCH_ROWS = 10_000  # order and delays are chosen on about so many
-# A quiet log must not give a deaf observer. So the model has at least this much noise at each
-# input, as a share of the input's deviation in the log.
-LEAST_DISTURBANCE = 0.002
 
 
 def fit_outputs(
@@ -32,34 +27,43 @@ def fit_outputs(
     """Fit y, (rows, p), and u, (rows, m), with or without feedback between them.
 
     Row t holds a measurement and the input that was chosen after it. `first` marks the rows that
-    begin an unbroken stretch. The order and the delays are found unless they are given.
+    begin an unbroken stretch. The order and the delays are found unless they are given. d holds
+    measured disturbances. One step of the model is `every` rows.
     """
-    signals = Signals.of(y, u, first)
-
-    def progress(_: str) -> None:
-        pass
-
-    _, predictor, delays = Search(signals.thinned(SEARCH_ROWS), order, delays, progress).best()
-    rows = signals.delayed(delays).after(max(delays))
-    steps = STEPS if len(rows.z) < 10 * SEARCH_ROWS else 2
-    for predictor, S in itertools.islice(refinements(predictor, rows), 1 + steps):  # noqa: B007, B020
-        progress("refining")
-    model = _with_delays(signals, predictor, S, delays)
-    floor = LEAST_DISTURBANCE * signals.scale[signals.p :]
-    return replace(model.disturbed(floor, LEAST_BLUR), delays=delays, scale=signals.scale)
+    signals, m = _signals(y, u, first, d), u.shape[1]
+    if delays is not None:
+        delays += (0,) * (signals.m - m)
+    fits = state_space_fits(signals, order, delays)
+    best, *others = (each.slowed(every).in_units(signals, m) for each in fits.chosen(m, len(y)))
+    return replace(best, plausible=tuple(others))
 
 
 def fit_states(
     y: Array, u: Array, first: Array, *, d: Array | None = None, every: int = 1
 ) -> Model:
-    """Each row's states from the row before."""
-    signals = Signals.of(y, u, first)
+    """Each row's states from the row before. The arguments are those of `fit_outputs`."""
+    signals, p, m = _signals(y, u, first, d), y.shape[1], u.shape[1]
     rows = np.flatnonzero(signals.age)
     past, now = np.hsplit(signals.factor(rows, 1), [1 + signals.z.shape[1]])
-    fit, root = regress(past, now[:, : signals.p])
-    found = as_model(signals, fit, root.T @ root / len(rows))
-    model = Model.of_state(found.C @ found.L, found.C @ found.B, found.S)
-    return replace(model, y0=found.y0, u0=found.u0, scale=signals.scale)
+    fit = replace(Regression.of(past, now[:, :p]), rows=len(rows))
+    S = fit.residual_root.T @ fit.residual_root / len(rows)
+
+    def tapped(coefficients: Array) -> Tapped:
+        drift, A, B = np.hsplit(coefficients, [1, 1 + p])
+        return Tapped(Model.of_state(A, B, S), [(j, 0) for j in range(signals.m)], drift[:, 0])
+
+    def in_units(fast: Tapped) -> Model:
+        slow = fast.slowed(every)
+        found = signals.in_units(slow.untapped(signals.m, m)[0], slow.drift)
+        C = found.C  # diagonal: it holds the units
+        A = C @ found.A / C.diagonal()
+        E = None if found.E is None else C @ found.E
+        return replace(found, A=A, B=C @ found.B, C=np.eye(p), L=A, E=E, is_state=True)
+
+    draws = fit.draws(np.random.default_rng(0), DRAWS, SPREAD)
+    fits = Fits(tapped(fit.coefficients), [*map(tapped, draws)])
+    best, *others = map(in_units, fits.chosen(m, len(y)))
+    return replace(best, plausible=tuple(others))
 
 
 def misfit_of(y: Array, u: Array, first: Array) -> float:
@@ -70,20 +74,6 @@ def misfit_of(y: Array, u: Array, first: Array) -> float:
     return log_det(R[-width:, -width:][:, : signals.p])
 
 
-def _with_delays(
-    signals: Signals, predictor: Predictor, S: Array, delays: tuple[int, ...]
-) -> Model:
-    """The model in the user's units, with a chain of states that delays each input."""
-    p, C = signals.p, predictor.C
-    L, direct = np.hsplit(predictor.G, [p])
-    A = scipy.linalg.block_diag(predictor.F + L @ C, *(np.eye(k, k=1) for k in delays))
-    B, n, start = np.zeros((len(A), len(delays))), len(L), len(L)
-    for i, delay in enumerate(delays):
-        if delay:
-            A[:n, start], B[start + delay - 1, i] = direct[:, i], 1.0
-        else:
-            B[:n, i] = direct[:, i]
-        start += delay
-    C, L = np.pad(C, ((0, 0), (0, len(A) - n))), np.pad(L, ((0, len(A) - n), (0, 0)))
-    model = Model(A, B, C, L, S, predictor.offset, np.zeros(signals.m))
-    return signals.in_units(model, L @ predictor.offset)
+def _signals(y: Array, u: Array, first: Array, d: Array | None) -> Signals:
+    """To a fit, a measured disturbance is one more input."""
+    return Signals.of(y, u if d is None else np.hstack([u, d]), first)

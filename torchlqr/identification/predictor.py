@@ -12,9 +12,10 @@ from torchlqr.linalg import Array, spectral_radius
 
 # Exact sensors can be tied to each other far more tightly than their errors are small. Neither the
 # fit nor the observer may lean on that, so each counts as having noise of its own, as this share.
-LEAST_BLUR = 0.1
+SENSOR_FLOOR = 0.1
 ENOUGH = 1.0  # a step that gains less in twice the log likelihood is the last
 DAMPINGS = 10.0 ** np.arange(-13, 1, 1.5)
+TESTED = 3  # draws whose likelihood is computed
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,12 @@ class Predictor:
     G: Array
     C: Array
     offset: Array
+
+    @property
+    def step_size(self) -> int:
+        """The length of a step in `moved`."""
+        p, n = self.C.shape
+        return (p + self.G.shape[1]) * n + p * (n + 1)
 
     def errors(self, z: Array) -> tuple[Array, Array]:
         """The errors and the states along a stretch, from the first state that fits it best."""
@@ -67,6 +74,15 @@ class Predictor:
         gram = table.T @ table
         return gram[n:, n:] - gram[n:, :n] @ np.linalg.lstsq(gram[:n, :n], gram[:n, n:], 1e-13)[0]
 
+    def curvature(self, signals: Signals, S: Array) -> tuple[Array, Array, Array]:
+        """The scaled Gauss-Newton matrix's eigenvalues and directions, and the slope in each."""
+        whiten = np.linalg.inv(np.linalg.cholesky(floored(S)))
+        gram: Any = sum(self.slopes(signals.z[piece], whiten) for piece in signals.pieces())
+        sizes = np.sqrt(gram.diagonal()[:-1].clip(min=1e-13))
+        values, vectors = np.linalg.eigh(gram[:-1, :-1] / np.outer(sizes, sizes))
+        directions = vectors / sizes[:, None]
+        return np.abs(values), directions, gram[-1, :-1] @ directions
+
     def moved(self, step: Array) -> "Predictor":
         """After a change in how the error, the prediction and u drive x, and in C and the offset.
 
@@ -81,13 +97,13 @@ class Predictor:
         return Predictor(F, G, self.C + direct[:, :n], self.offset + direct[:, n])
 
 
-def blurred(S: Array) -> Array:
-    return S + np.diag(LEAST_BLUR**2 * S.diagonal())
+def floored(S: Array) -> Array:
+    return S + np.diag(SENSOR_FLOOR**2 * S.diagonal())
 
 
 def misfit(S: Array) -> float:
     """Minus twice the log likelihood of a row, up to a constant."""
-    return float(np.linalg.slogdet(blurred(S))[1])
+    return float(np.linalg.slogdet(floored(S))[1])
 
 
 def recursion(F: Array, pushes: Array) -> Array:
@@ -107,13 +123,9 @@ def refinements(predictor: Predictor, signals: Signals) -> Iterator[tuple[Predic
     # A predictor that never forgets would fit the log's drift with its first state.
     slowest = max(1 - 10 / rows, float(spectral_radius(predictor.F)))
     while True:
-        whiten = np.linalg.inv(np.linalg.cholesky(blurred(S)))
-        gram: Any = sum(predictor.slopes(signals.z[piece], whiten) for piece in signals.pieces())
-        sizes = np.sqrt(gram.diagonal()[:-1].clip(min=1e-13))
-        values, V = np.linalg.eigh(gram[:-1, :-1] / np.outer(sizes, sizes))
+        values, directions, slopes = predictor.curvature(signals, S)
         for damping in range(max(damping - 2, 0), len(DAMPINGS)):  # noqa: B020
-            shares = gram[-1, :-1] / sizes @ V / (np.abs(values) + DAMPINGS[damping])
-            trial = predictor.moved(V @ shares / sizes)
+            trial = predictor.moved(directions @ (slopes / (values + DAMPINGS[damping])))
             if spectral_radius(trial.F) <= slowest:
                 S_trial = trial.covariance(signals)
                 if (gain := rows * (misfit(S) - misfit(S_trial))) > 0:
@@ -124,3 +136,22 @@ def refinements(predictor: Predictor, signals: Signals) -> Iterator[tuple[Predic
         yield predictor, S
         if gain < ENOUGH:
             return
+
+
+def draws(predictor: Predictor, S: Array, signals: Signals, noise: Array) -> list[Predictor]:
+    """The fits that other noise would have given, for `noise` (count, parameters) that is normal.
+
+    Each is a damped Gauss-Newton step on a random slope. The damping is the least under which the
+    first draws lose about as much likelihood as they would if the errors were linear in the step.
+    """
+    values, directions, _ = predictor.curvature(signals, S)
+    for damping in DAMPINGS[1:]:
+        steps = noise * np.sqrt(values) / (values + damping)
+        found = [predictor.moved(directions @ step) for step in steps]
+        stable = np.flatnonzero([spectral_radius(each.F) < 1 for each in found])
+        if len(stable) < len(found) / 2:
+            continue
+        losses = [misfit(found[i].covariance(signals)) - misfit(S) for i in stable[:TESTED]]
+        if len(signals.z) * np.mean(losses) < 2 * np.mean(steps**2 @ values):
+            break
+    return [found[i] for i in stable]

@@ -1,20 +1,27 @@
 """The search for a model's order and delays, by the Bayesian information criterion."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from torchlqr.control.dynamics import modal_shares
 from torchlqr.errors import InputError
 from torchlqr.identification.autoregression import Signals, best_lags, input_prior
-from torchlqr.identification.predictor import Predictor, misfit, refinements
+from torchlqr.identification.plausible import DRAWS, RULED_OUT, SPREAD, Fits
+from torchlqr.identification.predictor import Predictor, draws, misfit, refinements
+from torchlqr.identification.realisation import Tapped
 from torchlqr.identification.regression import log_det, regress, triangle
 from torchlqr.identification.subspace import Subspace
 from torchlqr.linalg import Array
 
-RIDGE = 0.1  # of each measurement's surprise: the guesses of exact data would be wild without it
+RIDGE = 0.1  # of each measurement's innovation: the guesses of exact data would be wild without it
+SEARCH_ROWS = 10_000  # order and delays are chosen on about so many
 MOST_STATES = 30
+# A mode this slow, with less than this share of the inputs' effect at its frequency, is noise.
+LASTING, NOISE_SHARE = 0.98, 0.2
 STEPS = 12  # of refinement, at most
 
 Delays = tuple[int, ...]
@@ -23,7 +30,49 @@ Delays = tuple[int, ...]
 class Candidate(NamedTuple):
     score: float
     predictor: Predictor
+    S: Array
     delays: Delays
+
+
+def state_space_fits(signals: Signals, order: int | None, delays: Delays | None) -> Fits:
+    """The structure is chosen on a part of a long log. The parameters are fitted to all of it."""
+    search = Search(signals.thinned(SEARCH_ROWS), order, delays)
+    best = search.best()
+    delays = tuple(np.add(best.delays, search.given).tolist())
+    rows = signals.delayed(delays).after(max(delays))
+    steps = STEPS if len(rows.z) < 10 * SEARCH_ROWS else 2
+    *_, (predictor, S) = itertools.islice(refinements(best.predictor, rows), 1 + steps)
+
+    some = rows.thinned(SEARCH_ROWS)
+    noise = np.random.default_rng(0).standard_normal((DRAWS, predictor.step_size))
+    noise *= SPREAD * np.sqrt(len(some.z) / len(rows.z))
+    drawn = draws(predictor, predictor.covariance(some), some, noise)
+    others = [Tapped.of(each, S, delays) for each in drawn]
+    for each in search.tried.values():
+        if best.score < each.score < best.score + RULED_OUT:
+            others.append(
+                Tapped.of(each.predictor, each.S, np.add(each.delays, search.given).tolist())
+            )
+    fit = Tapped.of(predictor, S, delays)
+    poles, shares = modal_shares(fit.model)
+    drifts = poles[(shares < NOISE_SHARE) & (np.abs(poles) > LASTING)]
+    return Fits(fit, [_undriven(each, drifts) for each in others])
+
+
+def _undriven(fit: Tapped, poles: Array) -> Tapped:
+    """With its nearest modes moved to these poles, and out of the inputs' reach.
+
+    A drift or a hum fits as a pole by the unit circle that a zero cancels. A draw parts the two,
+    and would show any gain there, or an unstable mode that no input reaches.
+    """
+    if not 0 < len(poles) < len(fit.drift):
+        return fit
+    own, modes = np.linalg.eig(fit.model.A)
+    nearest, places = np.unique(np.abs(own - poles[:, None]).argmin(1), return_index=True)
+    left, right = modes[:, nearest], np.linalg.pinv(modes)[nearest]
+    A = fit.model.A + (left * (poles[places] - own[nearest]) @ right).real
+    B = fit.model.B - (left @ right).real @ fit.model.B
+    return replace(fit, model=replace(fit.model, A=A, B=B))
 
 
 class Search:
@@ -34,9 +83,8 @@ class Search:
         signals: Signals,
         order: int | None,
         delays: Delays | None,
-        progress: Callable[[str], object],
     ) -> None:
-        self.progress, self.given = progress, delays or (0,) * signals.m
+        self.given = delays or (0,) * signals.m
         if max(self.given) > np.median(signals.age) or (order or 0) > MOST_STATES:
             raise InputError(
                 f"plant.order is at most {MOST_STATES}, and plant.delay at most half a stretch of "
@@ -53,10 +101,10 @@ class Search:
         R, self.rows = signals.factor(rows, most), len(rows)
         self.lags = min(max(best_lags(R, signals, self.rows, 2), self.least_lags, 4), most)
         k, y = 1 + self.lags * width, R[:, -width:][:, :p]
-        pulls = input_prior(R[:k, :k], y[:k], triangle([y[k:]]) / self.rows**0.5, signals)[0]
-        surprise = np.append(np.linalg.norm(y[k:], axis=0), np.zeros(signals.m))
-        pulls[1:] += RIDGE * np.resize(surprise, k - 1)
-        self.R = triangle([R, np.eye(k, len(R)) * pulls[:, None]])
+        ridge = input_prior(R[:k, :k], y[:k], triangle([y[k:]]) / self.rows**0.5, signals)[0]
+        innovation = np.append(np.linalg.norm(y[k:], axis=0), np.zeros(signals.m))
+        ridge[1:] += RIDGE * np.resize(innovation, k - 1)
+        self.R = triangle([R, np.eye(k, len(R)) * ridge[:, None]])
 
         self.orders = [order] if order else [*range(1, min(MOST_STATES, self.lags * p) + 1)]
         self.starts = [(0,) * signals.m, *([] if delays else self.likely_delays())]
@@ -93,7 +141,7 @@ class Search:
             (each for each in self.neighbours(best) if each.score < best.score), None
         ):
             best = better
-        return best._replace(delays=tuple(np.add(best.delays, self.given).tolist()))
+        return best
 
     def neighbours(self, best: Candidate) -> Iterator[Candidate]:
         order = len(best.predictor.F)
@@ -122,20 +170,23 @@ class Search:
         found = [
             each.predictor(order) for each in self.subspaces[delays] if len(each.states) >= order
         ]
-        scores = [self.score(order, each.covariance(data)) for each in found]
-        return Candidate(min(scores), found[np.argmin(scores)], delays)
+        predictor, S = min(
+            ((each, each.covariance(data)) for each in found), key=lambda pair: misfit(pair[1])
+        )
+        return Candidate(self.score(order, S), predictor, S, delays)
 
-    def refined(self, order: int, delays: Delays, rival: Candidate | None) -> Candidate:
+    def refined(self, order: int, delays: Delays, to_beat: Candidate | None) -> Candidate:
         if (order, delays) not in self.tried:
-            self.progress(f"order {order}")
             steps, score = (
                 refinements(self.guess(order, delays).predictor, self.data(delays)),
                 np.inf,
             )
             for predictor, S in itertools.islice(steps, 1 + STEPS):
                 before, score = score, self.score(order, S)
-                self.tried[order, delays] = Candidate(score, predictor, delays)
-                if rival and score - rival.score > 10 * (before - score):  # it will not catch up
+                self.tried[order, delays] = Candidate(score, predictor, S, delays)
+                if to_beat and score - to_beat.score > 10 * (
+                    before - score
+                ):  # it will not catch up
                     break
         return self.tried[order, delays]
 

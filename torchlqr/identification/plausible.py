@@ -1,0 +1,51 @@
+"""Of the many models that a log allows, the few that differ most where feedback acts."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torchlqr.identification.realisation import Tapped
+from torchlqr.linalg import Array
+
+COUNT = 10
+# The farthest of so many draws, at this multiple of the standard error, lie about 3 errors out.
+DRAWS, SPREAD = 30, 1.4
+# A structure whose criterion is worse by more is ruled out: "very strong" evidence, in Kass and
+# Raftery, Bayes factors, JASA 90 (1995).
+RULED_OUT = 10.0
+FREQUENCIES = 24
+BAND = 300  # the phase crossover over the lowest frequency at which a loop may cross over
+
+
+class Fits(NamedTuple):
+    best: Tapped
+    others: Sequence[Tapped]  # that the log allows too
+
+    def chosen(self, m: int, rows: int) -> list[Tapped]:
+        """The best, then COUNT others, each as far as can be from all before it."""
+        fits, frequencies = [self.best, *self.others], band(self.best, m, rows)
+        responses = np.array([each.transfer(frequencies, m) for each in fits])
+        gaps, places = distances(responses, responses[0]), [0]
+        while len(places) <= COUNT and gaps.max() > 0:
+            places.append(int(np.argmax(gaps)))
+            gaps = np.minimum(gaps, distances(responses, responses[places[-1]]))
+        return [fits[i] for i in places]
+
+
+def band(fit: Tapped, m: int, rows: int) -> Array:
+    """Frequencies up to where feedback must give up, as the phase has turned by 180 degrees."""
+    grid = np.geomspace(1 / max(rows, 10), np.pi, 200)
+    response = fit.transfer(grid, m)
+    strongest = np.abs(response).sum(0).argmax(0)  # each input's output
+    phase = np.unwrap(np.angle(response[:, strongest, np.arange(m)]), axis=0)
+    beyond = np.flatnonzero((phase[0] - phase).min(1) > np.pi)
+    top = grid[beyond[0]] if len(beyond) else np.pi
+    return np.geomspace(np.clip(grid[0], top / BAND, top / 10), top, FREQUENCIES)
+
+
+def distances(responses: Array, centre: Array) -> Array:
+    """The largest relative difference in the band, from 0 to 2, of each response from one."""
+    difference = np.linalg.norm(responses - centre, axis=(-2, -1))
+    sizes = np.linalg.norm(responses, axis=(-2, -1)) + np.linalg.norm(centre, axis=(-2, -1))
+    return (2 * difference / sizes.clip(min=1e-300)).max(-1)
