@@ -99,7 +99,9 @@ def _type_of(argument: Any, general: bool) -> Any:
 @functools.cache
 def _compile(kernel: Callable[..., Any], signature: tuple[Any, ...]) -> Callable[..., Any]:
     # Numba's index of signatures is unsafe when processes race, so each gets its own folder.
-    folder = _cache_folder(f"{kernel.__module__}.{kernel.__name__}{signature}")
+    # A method's named tuples lie outside the digest, so the order of their fields counts here.
+    fields = [getattr(each, "fields", None) for each in signature]
+    folder = _cache_folder(f"{kernel.__module__}.{kernel.__name__}{signature}{fields}")
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
     try:
         dispatcher = numba.njit(kernel, nogil=True, cache=folder is not None, **_OPTIONS)

@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchlqr.algorithms.shared.blocks import BlockLearner, louder, where_finite
+from torchlqr.algorithms.shared.blocks import BlockLearner, above_the_noise, where_finite
 from torchlqr.algorithms.shared.least_squares import Costs, Dynamics, definite
 from torchlqr.algorithms.shared.lqr import lqr_gain
 from torchlqr.control.model import Model
@@ -113,22 +113,22 @@ class CertaintyEquivalence(BlockLearner):
         K = lqr_gain(A, B, definite(self.W, scales), scales)
         self.set_gain(where_finite(K, self.actor.K))
         if self.settings.sigma is None and not self._doubling:
-            sigma = louder(self.exploration, B, noise)
+            sigma = above_the_noise(self.exploration, B, noise)
             if self.settings.tolerance and "interaction" in self.env.offers:
-                sigma = torch.maximum(sigma, self.loud_enough_for_slow_modes(K, noise))
+                sigma = torch.maximum(sigma, self.exploration_for_slow_modes(K, noise))
             self.exploration = self.env.limit_exploration(sigma)
 
     def model(self, seed: int) -> Model:
         return self.dynamics.as_model(seed)
 
-    def loud_enough_for_slow_modes(self, K: Tensor, noise: Tensor) -> Tensor:
+    def exploration_for_slow_modes(self, K: Tensor, noise: Tensor) -> Tensor:
         """Exploration, raised while the fit leaves the cost more open than it usually would.
 
-        What shows clearly in the states can be far too quiet to place a slow mode that the inputs
+        What shows clearly in the states can be far too small to place a slow mode that the inputs
         barely reach, and such a mode can hold nearly all of the cost.
         """
         usual = 10 * sum(K.shape[1:]) / max(self.samples, 1)
-        excess = self.dynamics.doubt(K, self.W) / max(self.settings.tolerance**2, usual)
+        excess = self.dynamics.cost_variance(K, self.W) / max(self.settings.tolerance**2, usual)
         sigma = self.exploration * excess.sqrt().nan_to_num(1.0).clamp(1, 3)[:, None]
-        loudest = torch.finfo(self.env.dtype).eps ** -0.5  # leaves the noise half of the digits
-        return sigma.minimum(loudest * noise.amax(1, keepdim=True)).to(self.env.dtype)
+        most = torch.finfo(self.env.dtype).eps ** -0.5  # leaves the noise half of the digits
+        return sigma.minimum(most * noise.amax(1, keepdim=True)).to(self.env.dtype)

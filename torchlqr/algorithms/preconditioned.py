@@ -1,22 +1,20 @@
 """A single-sample, single-timescale actor-critic that takes all its scales from the data."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlqr.algorithms.shared.learner import Learner
+from torchlqr.algorithms.shared.ordinary_period import OrdinaryPeriod
 from torchlqr.algorithms.shared.safety import Safety, choose
 from torchlqr.algorithms.shared.slowness import Slowness, inverse_moment
+from torchlqr.envs.handed import HandedEnv
 from torchlqr.kernels import preconditioned as twin
 from torchlqr.modules import Actor, Critic, matvec
 from torchlqr.settings import Count, Positive
-
-PERIOD = 2.0  # in units of 1 / beta, the time that the critic needs to react
-SHORTEST_PERIOD = 100
-DECAY_START = 200  # the steps begin to shrink after this many times d^2 samples
-CURVATURE_FLOOR = 0.05  # times the largest eigenvalue of Omega_22, in units of the exploration
 
 # A slow loop's warm-up. Up to period QUIET it notes the usual cost, and goes back there after each
 # leap of its exploration. Up to period MEASURED it gathers the state's covariance.
@@ -45,9 +43,14 @@ class Preconditioned(Learner):
         max_lag: Positive | None = None
 
     divergence_advice = "Lower algo.actor_ratio, or use algo=certainty_equivalence."
-    fused_steps = twin.fused_steps
+    fused_steps, bind_update = twin.fused_steps, twin.bind_update
     critic: Critic
     eta: Tensor
+
+    PERIOD = 2.0  # in units of 1 / beta, the time that the critic needs to react
+    SHORTEST_PERIOD = 100
+    DECAY_START = 200  # the steps begin to shrink after this many times d^2 samples
+    CURVATURE_FLOOR = 0.05  # times the largest eigenvalue of Omega_22, in units of the exploration
 
     def setup(self) -> None:
         env, n, m = self.env, self.env.num_states, self.env.num_inputs
@@ -96,13 +99,21 @@ class Preconditioned(Learner):
 
     def end_period(self) -> int:
         """All seeds stop here together. Each ends its own period at the stop nearest to its end."""
+        ended, self.period = self.period, self.shortest_period()
+        if self._ordinary_period and self._ordinary_period.close(ended):
+            return self.period
         self.alive &= self.cost_sum.isfinite()
-        self.elapsed += self.period
-        self.period = self.shortest_period()
+        self.elapsed += ended
         due = self.elapsed + self.period / 2 >= self.length
         if not due.is_cpu or due.any():  # asking a GPU would mean waiting for it
             self.review(due)
         return self.period
+
+    @cached_property
+    def _ordinary_period(self) -> OrdinaryPeriod | None:
+        """The short cut, where the steps are compiled and no subclass has its own review."""
+        compiled = self._launch or isinstance(self.env, HandedEnv)
+        return OrdinaryPeriod(self) if compiled and not self._custom else None
 
     def review(self, due: Tensor) -> None:
         self.periods += due
@@ -120,12 +131,11 @@ class Preconditioned(Learner):
         self.set_gain(self.actor.K.lerp(self.policy.K, (weight * (good & ~warming))[:, None, None]))
 
         self.tune_exploration(due & warming & ~slow & (self.periods > 1), recent)
-        choose(
-            good & warming & (~slow | (self.periods < QUIET)), self.safety.usual, self.quiet_cost
-        )
+        before_the_rise = warming & (~slow | (self.periods < QUIET))
+        choose(good & before_the_rise, self.safety.usual, self.quiet_cost)
         if not slow.is_cpu or slow.any():
             self.raise_exploration(good & slow & (self.periods > QUIET), warming)
-            self.safety.take_heart(good & slow)
+            self.safety.restore_step(good & slow)
             # The alarm comes late on a slow loop, when the last good gain and critic are spoiled.
             recovered = slow & rested & ~self.safety.resting
             self.periods.masked_fill_(recovered, QUIET)
@@ -176,11 +186,11 @@ class Preconditioned(Learner):
         """Raise each input's noise to its share of slowness^4 times the quiet cost.
 
         White noise moves a slow state little, and a run holds few independent values of that
-        state. The critic can do with few only if the exploration drowns the process noise.
+        state. The critic can do with few only if the exploration dominates the process noise.
         """
         spent = torch.linalg.vector_norm(self.curvature(), dim=2)  # not near zero by chance
         share = self.quiet_cost * self.slowness.factor**4 / self.env.num_inputs
-        wanted = torch.maximum(share, spent.amax(1) / 2)  # no input may be drowned by another
+        wanted = torch.maximum(share, spent.amax(1) / 2)  # no input may be masked by another
         rise = (wanted[:, None] / spent).nan_to_num(1.0).sqrt().clamp(min=1)
         most = torch.where(warming & (rise.amax(1) > LEAP), LARGEST_LEAP, NUDGE)
         raised = self.env.limit_exploration(self.exploration * rise.minimum(most[:, None]))
@@ -201,7 +211,7 @@ class Preconditioned(Learner):
         S[:, : K.shape[2], : K.shape[2]] += S_x
 
         values, vectors = torch.linalg.eigh(self.curvature().nan_to_num(0.0, 0.0, 0.0))
-        floor = CURVATURE_FLOOR * values.abs().amax(1, keepdim=True)
+        floor = self.CURVATURE_FLOOR * values.abs().amax(1, keepdim=True)
         vectors = vectors * sigma[..., None]
         H = (vectors / torch.maximum(values, floor)[:, None]) @ vectors.mT
         for new, old in ((S_x, self.S_x), (S, self.S), (H.nan_to_num(0, 0, 0), self.H)):
@@ -218,17 +228,18 @@ class Preconditioned(Learner):
         choose(due, beta, self.beta)
         choose(due, alpha * (self.periods >= s.warm_up + slow), self.alpha)
         choose(due, torch.where(measuring, 1.0, 1 / slowness), self.gamma_ratio)
-        choose(due, slowness * (PERIOD / beta).clamp(min=SHORTEST_PERIOD), self.length)
+        length = (self.PERIOD / beta).clamp(min=self.SHORTEST_PERIOD)
+        choose(due, slowness * length, self.length)
 
     def critic_step(self, slowness: Any) -> Any:
         """beta, for a number or a tensor."""
         d = self.env.num_states + self.env.num_inputs
-        age = self.t / (DECAY_START * d**2 * slowness**2)
+        age = self.t / (self.DECAY_START * d**2 * slowness**2)
         return self.settings.critic_step / d**2 / (1 + age) ** 0.5
 
     def shortest_period(self) -> int:
         d = self.env.num_states + self.env.num_inputs
-        return max(int(PERIOD / self.critic_step(1.0)), d**2, SHORTEST_PERIOD)
+        return max(int(self.PERIOD / self.critic_step(1.0)), d**2, self.SHORTEST_PERIOD)
 
     def notes(self) -> list[str]:
         notes = []

@@ -37,7 +37,7 @@ class SingleTimescale(Learner):
         "Lower algo.critic_step and algo.actor_step (try a tenth), or use algo=preconditioned, "
         "which sets its own step sizes."
     )
-    fused_steps = twin.fused_steps
+    fused_steps, bind_update = twin.fused_steps, twin.bind_update
     critic: Critic
     eta: Tensor
 

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from torchlqr.algorithms.recursive import LOW_REGRET, Recursive
+from torchlqr.algorithms.recursive import LOW_REGRET
 from torchlqr.algorithms.shared.blocks import BlockLearner
 from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.envs.base import CAPABILITIES
 from torchlqr.envs.handed import Asked, HandedEnv
 from torchlqr.errors import InputError
+from torchlqr.kernels.launch import Handed
 from torchlqr.linalg import Array
 from torchlqr.settings import build
 from torchlqr.state import Stateful
@@ -45,39 +46,50 @@ class Stepper(Stateful):
         self.end = env.zeros(n) + np.nan  # of the last sample
         self._z = self.sample[: n + m]
         self._policy: tuple[Array, Array] | None = None
+        self._alive = self.learner.alive.numpy()
+        # Where the update is compiled: it, and views of the K and sigma that the method wants.
         self._update: Callable[[int], None] | None = None
-        if isinstance(learner := self.learner, Recursive) and learner.has_kernel():
-            self._update = learner.bind_update(self._z, self.x_next)
-            self._policy = learner.actor.K.numpy()[0], learner.exploration.numpy()[0]  # views
+        if hasattr(learner := self.learner, "bind_update") and learner.has_kernel():
+            self.handed = Handed(self._z, self.x_next, np.zeros(1), np.full(m, learner.sigma))
+            self._update = learner.bind_update(self.handed)
+            K = getattr(learner, "policy", learner.actor).K
+            fixed = env.limit_exploration(env.zeros(m) + learner.sigma)
+            self._policy = K.numpy()[0], getattr(learner, "exploration", fixed).numpy()[0]
 
     @property
     def diverged(self) -> bool:
-        return not self.learner.alive.item()
+        return not self._alive[0]
 
     def policy(self) -> tuple[Array, Array]:
         """K and sigma, for the u = -Kx + sigma * noise of the next sample."""
+        if self.diverged:
+            return self.K0, np.zeros(len(self.K0))
         if self._policy is None:
-            asked = Asked(self.K0, 0 * self.K0[:, 0]) if self.diverged else _rehearse(self.learner)
-            if asked is None:
+            if (asked := _rehearse(self.learner)) is None:
                 raise self._refusal("does not draw exactly one sample in a step")
             self._policy = asked.K, asked.sigma
         return self._policy
 
     def learn(self, cost: float | None) -> None:
         """Take one step. Without a cost, the weights give it."""
-        learner = self.learner
+        if self.diverged:
+            return
+        learner, z = self.learner, self._z
+        cost = z.dot(self.env._W.dot(z)) if cost is None else cost
         if self._update:
+            self.handed.cost[0] = cost
             self._update(learner.t)
             learner.t = learner.samples = learner.t + 1
-        elif not self.diverged:
-            end, z = self.end.numpy()[0], self._z
-            cost = float(z @ self.env.weights().numpy() @ z) if cost is None else cost
+            learner.steps_left -= 1
+            if learner.steps_left == 0:
+                learner.steps_left = learner.end_period()
+        else:
+            end = self.end.numpy()[0]
             self.env.hand(z, cost, self.x_next, first=not np.array_equal(self.x, end))
             learner.advance(learner.samples + 1)
             end[:], self._policy = self.x_next, None
-            if self.diverged:
-                advice = learner.divergence_advice
-                log.warning(f"The agent diverged, and now acts with K0. {advice}")
+        if self.diverged:
+            log.warning(f"The agent diverged, and now acts with K0. {learner.divergence_advice}")
 
     def _fitting(self, method: type[Learner], budget: int) -> Learner:
         settings, env, (m, n) = (

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from torchlqr.algorithms.double_loop import DoubleLoop
 
 
-class Constants(NamedTuple):
+class DoubleLoopSettings(NamedTuple):
     critic_step: float
     sigma: float
     primal_radius: float
@@ -25,7 +25,7 @@ class Constants(NamedTuple):
 
 def fused_steps(learner: "DoubleLoop", launch: Launcher, steps: int) -> None:
     s = learner.settings
-    constants = Constants(s.critic_step, s.sigma, s.primal_radius, s.dual_radius)
+    constants = DoubleLoopSettings(s.critic_step, s.sigma, s.primal_radius, s.dual_radius)
     t = learner.inner_steps - learner.steps_left
     state = learner.v, learner.w, learner.v_sum, learner.alpha_sum, learner.phi, learner.cost
     marks = learner.primal_ball.bound, learner.dual_ball.bound, learner.alive
@@ -38,7 +38,7 @@ def double_loop(
     seeds: Seeds,
     steps: int,
     plant: PlantArrays,
-    constants: Constants,
+    constants: DoubleLoopSettings,
     first_step: int,
     gains: Array,
     v: Array,

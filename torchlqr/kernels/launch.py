@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -14,6 +14,7 @@ from torchlqr.envs.linear import LinearEnv
 from torchlqr.jit import LARGEST_SPECIALISED, Seeds, Sizes, compiled
 from torchlqr.kernels.lanes import PLAIN, WIDTH
 from torchlqr.kernels.simulator import plant_arrays
+from torchlqr.linalg import Array
 
 
 class Launcher:
@@ -47,10 +48,7 @@ class Launcher:
         `general` asks for one build for all sizes. `lone` asks for a second build, for a seed that
         is alone on its thread, where idle lanes would cost up to a third of the time.
         """
-        # The compiled code does not check its arguments again.
-        assert all(each.is_contiguous() for each in arguments if isinstance(each, Tensor))
-        arrays = [each.numpy() if isinstance(each, Tensor) else each for each in arguments]
-        rest = (steps, plant_arrays(self.env), *arrays)
+        rest = (steps, plant_arrays(self.env), *_as_arrays(arguments))
         groups = self.lone_groups if lone else self.groups
         if kernel not in self.code:
             self.code[kernel] = compiled(kernel, self.size, groups[0], *rest, general=general)
@@ -66,6 +64,28 @@ class Launcher:
         for task in tasks:
             if not task.cancel():
                 task.result()
+
+
+class Handed(NamedTuple):
+    """The arrays in which an `Agent` leaves each sample."""
+
+    z: Array
+    x_next: Array
+    cost: Array  # one entry
+    sigma: Array  # the exploration's deviations, for a method that also draws the next action
+
+
+def bind(kernel: Callable[..., None], handed: Handed, *arguments: Any) -> Callable[[int], None]:
+    """Step t of a kernel for one seed, with `handed` in place of a plant. One build serves all."""
+    size = Sizes.of(len(handed.x_next), len(handed.sigma))
+    bound = (size, Seeds(0, 1, PLAIN), 1, None, handed, *_as_arrays(arguments))
+    return functools.partial(compiled(kernel, *bound, 0, general=True), *bound)
+
+
+def _as_arrays(arguments: tuple[Any, ...]) -> list[Any]:
+    # The compiled code does not check its arguments again.
+    assert all(each.is_contiguous() for each in arguments if isinstance(each, Tensor))
+    return [each.numpy() if isinstance(each, Tensor) else each for each in arguments]
 
 
 @functools.cache

@@ -1,11 +1,12 @@
 """The twin of `Preconditioned.step`."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 from torchlqr.jit import Seeds, Sizes
 from torchlqr.kernels import dense
 from torchlqr.kernels.lanes import some, sqrt, where
-from torchlqr.kernels.launch import Launcher
+from torchlqr.kernels.launch import Handed, Launcher, bind
 from torchlqr.kernels.local import load, matrix, number, store, vector
 from torchlqr.kernels.simulator import PlantArrays, close_simulator, open_simulator, sample
 from torchlqr.linalg import Array
@@ -13,25 +14,32 @@ from torchlqr.linalg import Array
 if TYPE_CHECKING:
     from torchlqr.algorithms.preconditioned import Preconditioned
 
-ESCALATION = 1e4  # an alarm raises the limit by this much: room for the transient that follows
-
 
 def fused_steps(learner: "Preconditioned", launch: Launcher, steps: int) -> None:
+    launch(preconditioned, steps, None, *_arguments(learner), learner.t)
+    launch.env.noise.position += steps * launch.size.d
+
+
+def bind_update(learner: "Preconditioned", handed: Handed) -> Callable[[int], None]:
+    return bind(preconditioned, handed, *_arguments(learner))
+
+
+def _arguments(learner: "Preconditioned") -> tuple[Any, ...]:
     safety, slowness = learner.safety, learner.slowness
     scales = learner.exploration, learner.S, learner.S_x, learner.H
     step_sizes = learner.alpha, learner.beta, learner.gamma_ratio
     state = learner.policy.K, learner.critic.weight, learner.eta
     sums = learner.moment, learner.cost_sum, slowness.lag_0, slowness.lag_1
     guard = safety.K0, safety.good_K, safety.limit, safety.resting, learner.alive
-    launch(preconditioned, steps, *scales, *step_sizes, *state, *sums, *guard)
-    launch.env.noise.position += steps * launch.size.d
+    return *scales, *step_sizes, *state, *sums, *guard, safety.ESCALATION
 
 
 def preconditioned(
     size: Sizes,
     seeds: Seeds,
     steps: int,
-    plant: PlantArrays,
+    plant: PlantArrays | None,
+    handed: Handed | None,
     sigmas: Array,
     all_S: Array,
     all_S_x: Array,
@@ -51,6 +59,8 @@ def preconditioned(
     limits: Array,
     restings: Array,
     alives: Array,
+    escalation: float,
+    first_step: int,
 ) -> None:
     if not some(number(seeds, alives)):
         return
@@ -76,16 +86,20 @@ def preconditioned(
     limit, resting = number(seeds, limits), number(seeds, restings)
     beta, gamma_ratio = number(seeds, betas), number(seeds, gamma_ratios)
     dense.svec(S, svec_S)
-    simulator = open_simulator(size, seeds, plant)
-    x_next = simulator.x
+    if plant is not None:
+        simulator = open_simulator(size, seeds, plant)
+        x_next = simulator.x
+    if handed is not None:
+        z, x_next, cost = handed.z, handed.x_next, handed.cost[0]
 
-    for _ in range(steps):
-        cost = sample(simulator, K, sigma, z)
+    for _ in range(first_step, first_step + steps):
+        if plant is not None:
+            cost = sample(simulator, K, sigma, z)
         alarm = cost > limit
         if some(alarm):
             dense.choose(alarm, good_K, K)
             dense.choose(alarm, K0, good_K)
-            limit = where(alarm, ESCALATION * limit, limit)
+            limit = where(alarm, escalation * limit, limit)
             resting |= alarm
         dense.add_outer(1.0, x_next, x_next, moment)
         cost_sum += cost
@@ -128,4 +142,5 @@ def preconditioned(
     store(seeds, good_K, good_gains)
     store(seeds, limit, limits)
     store(seeds, resting, restings)
-    close_simulator(seeds, simulator, plant)
+    if plant is not None:
+        close_simulator(seeds, simulator, plant)

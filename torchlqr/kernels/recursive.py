@@ -9,31 +9,15 @@ import numpy as np
 from torchlqr.jit import Seeds, Sizes, compiled, piece, routine
 from torchlqr.kernels import dense, recursive_fit
 from torchlqr.kernels.lanes import Number, sqrt, where
-from torchlqr.kernels.launch import Launcher
+from torchlqr.kernels.launch import Handed, Launcher
 from torchlqr.kernels.local import load, matrix, number, store, vector
 from torchlqr.kernels.recursive_fit import at_least, at_most, transposed_product
 from torchlqr.kernels.simulator import PlantArrays, close_simulator, open_simulator, sample
 from torchlqr.linalg import Array
 
 if TYPE_CHECKING:
-    from torchlqr.algorithms.recursive import Recursive
-
-# The samples.
-GLITCH = 100.0  # an error that would cost this many times J is no noise
-SETTLED = 100  # a younger fit makes such errors itself
-# The backup.
-HUGE = 1e150  # a value or a gain beyond it has blown up
-COLUMNS = 8  # and as many pivots, make a piece
-PIECES = 3  # for each sample: a small plant's value then grows faster than its state can run away
-LEAST_AGE = 10  # a younger fit is too rough to build a value on
-# The exploration, whose cost is counted in shares of J.
-FIRST_SHARE = 1e-4  # until the fit has seen every direction
-EARLY = 20.0  # times d / age^2: a share for the time when the gap cannot be judged yet
-LOUD = 0.1  # the share for a gap just above the tolerance
-PATIENCE = 1e4  # from about this age on, the tolerance shrinks as 1 / sqrt(age)
-DOUBT = 1.5  # times what the fit's own noise adds to an input's price is taken off again
-RAMP = 3.0  # the most that a deviation grows in one step
-SPIKE = 30.0  # one sample counts for at most this many times the mean sensitivity
+    from torchlqr.algorithms.recursive import Recursive, Tuning
+    from torchlqr.algorithms.shared.recursive_fit import FitTuning
 
 
 class Matrices(NamedTuple):
@@ -61,7 +45,7 @@ class Vectors(NamedTuple):
     surprises: Any
 
 
-class Constants(NamedTuple):
+class Given(NamedTuple):
     W: Array
     limit: Array  # of the exploration
     memory: float
@@ -74,15 +58,15 @@ def fused_steps(learner: "Recursive", launch: Launcher, steps: int) -> None:
     launch.env.noise.position += steps * launch.size.d
 
 
-def bind_update(learner: "Recursive", z: Array, x_next: Array) -> Callable[[int], None]:
-    """Step t for the first seed, in place, on the sample that z and x_next then hold."""
-    constants, matrices, vectors = _arguments(learner)
+def bind_update(learner: "Recursive", handed: Handed) -> Callable[[int], None]:
+    """It works in place, as loading and storing would take as long as the step."""
+    *constants, matrices, vectors = _arguments(learner)
     state = Matrices(*(each[0] for each in matrices)), Vectors(*(each[0] for each in vectors))
-    arguments = constants, *state, np.zeros((4, len(z) + 1)), z, x_next
+    arguments = *constants, *state, np.zeros((4, len(handed.z) + 1)), handed.z, handed.x_next
     return functools.partial(compiled(_update, *arguments, 0), *arguments)
 
 
-def _arguments(learner: "Recursive") -> tuple[Constants, Matrices, Vectors]:
+def _arguments(learner: "Recursive") -> tuple[Given, "Tuning", "FitTuning", Matrices, Vectors]:
     fit, s = learner.fit, learner.settings
     numbers = map(float, (fit._memory, learner.tolerance, s.warm_up))
     limit = learner.env.limit_exploration(learner.exploration + np.inf)
@@ -90,7 +74,9 @@ def _arguments(learner: "Recursive") -> tuple[Constants, Matrices, Vectors]:
     vectors = fit.variances, fit.ceilings, learner.exploration, learner.prices, learner.flatness
     scalars = (each[:, None] for each in (fit.age, learner.sensitivity, learner.surprises))
     return (
-        Constants(learner._W.numpy(), limit[0].numpy(), *numbers),
+        Given(learner._W.numpy(), limit[0].numpy(), *numbers),
+        learner.tuning,
+        fit.tuning,
         Matrices(*(each.numpy() for each in (learner.actor.K, fit.F, fit.C, fit.D, *backup))),
         Vectors(*(each.numpy() for each in (learner.critic.weight, *vectors, *scalars))),
     )
@@ -102,7 +88,9 @@ def recursive(
     steps: int,
     plant: PlantArrays,
     first_step: int,
-    constants: Constants,
+    given: Given,
+    tuning: "Tuning",
+    fit_tuning: "FitTuning",
     matrices: Matrices,
     vectors: Vectors,
     alives: Array,
@@ -126,7 +114,7 @@ def recursive(
     for t in range(first_step, first_step + steps):
         sample(simulator, M.K, v.exploration, z)
         alive &= dense.dot(z, z) < np.inf
-        update(constants, M, v, scratch, z, simulator.x, t)
+        update(given, tuning, fit_tuning, M, v, scratch, z, simulator.x, t)
 
     for i in range(len(M)):
         store(seeds, M[i], matrices[i])
@@ -137,63 +125,80 @@ def recursive(
 
 
 def _update(
-    c: Constants, M: Matrices, v: Vectors, scratch: Array, pair: Array, x_next: Array, t: int
+    c: Given,
+    tuning: "Tuning",
+    fit_tuning: "FitTuning",
+    M: Matrices,
+    v: Vectors,
+    scratch: Array,
+    pair: Array,
+    x_next: Array,
+    t: int,
 ) -> None:
     """`Recursive.step` once the sample is drawn."""
     z, error = scratch[2], scratch[3, : len(x_next)]
     dense.copy_vector(pair, z)
     z[len(pair)] = 1.0
-    _screen(M, v, z, x_next, error)
-    news = recursive_fit.add(max(c.warm_up, LEAST_AGE), M, v, z, error, scratch)
-    recursive_fit.forget(c.memory, M.C, v)
-    _follow_sensitivity(M, v, z, news, scratch)
-    for count in range(PIECES * t, PIECES * (t + 1)):
-        _back_up(c, M, v, count, scratch)
-    _set_exploration(c, v, dense.inner(M.P, M.D), t)
+    _screen(tuning, M, v, z, x_next, error)
+    youth = max(c.warm_up, tuning.least_age)
+    information = recursive_fit.add(fit_tuning, youth, M, v, z, error, scratch)
+    recursive_fit.forget(fit_tuning, c.memory, M.C, v)
+    _follow_sensitivity(tuning, M, v, z, information, scratch)
+    for count in range(tuning.pieces * t, tuning.pieces * (t + 1)):
+        _back_up(c, tuning, M, v, count, scratch)
+    _set_exploration(c, tuning, v, dense.inner(M.P, M.D), t)
 
 
 update = routine(_update)
 
 
-def schedule(count: int, n: int, d: int) -> tuple[int, int]:
+def schedule(count: int, n: int, d: int, columns: int) -> tuple[int, int]:
     """The first column and pivot of a piece. Pivots, from n on, begin with the last columns."""
-    last = (d - 1) // COLUMNS
-    phase = count % (last + 1 + (d - n - 1) // COLUMNS)
-    return phase * COLUMNS, n + (phase - last) * COLUMNS
+    last = (d - 1) // columns
+    phase = count % (last + 1 + (d - n - 1) // columns)
+    return phase * columns, n + (phase - last) * columns
 
 
 _schedule = piece(schedule)
 
 
 @piece
-def _screen(M: Matrices, v: Vectors, z: Array, x_next: Array, error: Array) -> None:
+def _screen(
+    tuning: "Tuning", M: Matrices, v: Vectors, z: Array, x_next: Array, error: Array
+) -> None:
     for i in range(len(error)):
         error[i] = x_next[i] - dense.row_dot(M.F, i, z)
     size = dense.quadratic(M.P, error)
-    surprise = where(v.age[0] < SETTLED, 0.0, size) > GLITCH * abs(dense.inner(M.P, M.D))
-    v.surprises[0] = where(surprise, v.surprises[0] + 1, 0.0)
-    keep = (abs(size) < np.inf) & (~surprise | (v.surprises[0] > 2))
+    J = dense.inner(M.P, M.D)
+    outlier = where(v.age[0] < tuning.settled_age, 0.0, size) > tuning.glitch * abs(J)
+    v.surprises[0] = where(outlier, v.surprises[0] + 1, 0.0)
+    keep = (abs(size) < np.inf) & (~outlier | (v.surprises[0] > 2))
     for signal in (z, error):
         for i in range(len(signal)):
             signal[i] = where(keep, signal[i], 0.0)
 
 
 @piece
-def _follow_sensitivity(M: Matrices, v: Vectors, z: Array, news: Number, scratch: Array) -> None:
+def _follow_sensitivity(
+    tuning: "Tuning", M: Matrices, v: Vectors, z: Array, information: Number, scratch: Array
+) -> None:
     n, mean, J = len(M.P), v.sensitivity[0], dense.inner(M.P, M.D)
     for i in range(len(M.K)):
         z[n + i] = -dense.row_dot(M.K, i, z)
     z[len(z) - 1] = 0.0
     dense.matvec(M.F, z, scratch[0])
     dense.matvec(M.P, scratch[0], scratch[1])
-    now = at_most(where(J > 0, dense.quadratic(M.D, scratch[1, :n]) / J, 0.0), SPIKE * (mean + J))
-    v.sensitivity[0] += news * at_most(4 / (v.age[0] + 1), 1.0) * (now - mean)
+    now = where(J > 0, dense.quadratic(M.D, scratch[1, :n]) / J, 0.0)
+    now = at_most(now, tuning.spike * (mean + J))
+    v.sensitivity[0] += information * at_most(4 / (v.age[0] + 1), 1.0) * (now - mean)
 
 
 @piece
-def _back_up(c: Constants, M: Matrices, v: Vectors, count: int, scratch: Array) -> None:
+def _back_up(
+    c: Given, tuning: "Tuning", M: Matrices, v: Vectors, count: int, scratch: Array
+) -> None:
     F, C, Omega, (n, d) = M.frozen_F, M.frozen_C, M.Omega, M.frozen_F.shape
-    start, pivot = _schedule(count, n, d)
+    start, pivot = _schedule(count, n, d, tuning.columns)
     caution = d / at_least(v.age[0], 1.0)
     if start == 0:
         dense.load_matrix(M.F, F)
@@ -202,7 +207,7 @@ def _back_up(c: Constants, M: Matrices, v: Vectors, count: int, scratch: Array) 
             for j in range(d + 1):
                 C[i, j] = scale * M.C[i, j]
     column, costate = scratch[0], scratch[1, :n]
-    for j in range(start, min(start + COLUMNS, d)):
+    for j in range(start, min(start + tuning.columns, d)):
         for i in range(n):
             column[i] = F[i, j]
         dense.matvec(M.P, column, costate)
@@ -214,12 +219,12 @@ def _back_up(c: Constants, M: Matrices, v: Vectors, count: int, scratch: Array) 
     if pivot == n:
         dense.svec(Omega, v.omega)
         for i in range(n, d):
-            doubt = (1 + DOUBT / caution) * dense.row_dot(C, i, C[i])
-            v.prices[i - n] = at_least(Omega[i, i] - doubt, c.W[i, i])
-    for i in range(pivot, min(pivot + COLUMNS, d)):
+            bias = (1 + tuning.price_bias / caution) * dense.row_dot(C, i, C[i])
+            v.prices[i - n] = at_least(Omega[i, i] - bias, c.W[i, i])
+    for i in range(pivot, min(pivot + tuning.columns, d)):
         _sweep(Omega, i, column)
-    if pivot + COLUMNS >= d:
-        _improve(c, M, v)
+    if pivot + tuning.columns >= d:
+        _improve(c, tuning, M, v)
 
 
 @piece
@@ -235,12 +240,12 @@ def _sweep(M: Array, i: int, row: Array) -> None:
 
 
 @piece
-def _improve(c: Constants, M: Matrices, v: Vectors) -> None:
+def _improve(c: Given, tuning: "Tuning", M: Matrices, v: Vectors) -> None:
     (m, n), swept = M.K.shape, M.Omega
     J, squares = dense.inner(M.D, swept), 0.0
     for i in range(m):
         squares += dense.dot(swept[n + i, :n], swept[n + i])
-    taken = ~(J < 0) & (J + squares < HUGE) & ~(v.age[0] < LEAST_AGE)
+    taken = ~(J < 0) & (J + squares < tuning.overflow) & ~(v.age[0] < tuning.least_age)
     for i in range(n):
         for j in range(n):
             M.P[i, j] = where(taken, swept[min(i, j), max(i, j)], c.W[i, j])
@@ -252,15 +257,19 @@ def _improve(c: Constants, M: Matrices, v: Vectors) -> None:
 
 
 @piece
-def _set_exploration(c: Constants, v: Vectors, J: Number, t: int) -> None:
+def _set_exploration(c: Given, tuning: "Tuning", v: Vectors, J: Number, t: int) -> None:
     m, d, age = len(v.exploration), len(c.W), v.age[0]
-    variances, tolerance = v.variances[d - m : d], c.tolerance / sqrt(1 + age / PATIENCE)
+    variances, tolerance = (
+        v.variances[d - m : d],
+        c.tolerance / sqrt(1 + age / tuning.tightening_age),
+    )
     gap = v.sensitivity[0] * dense.dot(variances, v.flatness)
-    loudness = v.sensitivity[0] * where(gap > tolerance, LOUD / tolerance, 1.0)
+    urgency = v.sensitivity[0] * where(gap > tolerance, tuning.share_at_tolerance / tolerance, 1.0)
     for i in range(m):
-        share = loudness * variances[i] * v.flatness[i] + EARLY * d / m / ((age + 1) * (age + 1))
-        share = at_most(share, 1 / m) * where(age < 1, FIRST_SHARE, 1.0)
+        share = urgency * variances[i] * v.flatness[i]
+        share = share + tuning.early_share * d / m / ((age + 1) * (age + 1))
+        share = at_most(share, 1 / m) * where(age < 1, tuning.first_share, 1.0)
         wanted = where(J > 0, share * J, 1.0) / v.prices[i]
         least = where(variances[i] > 0, 1 / (variances[i] * (t + float(d)) ** 2), 0.0)
-        most = at_most(where((age < 1) & (J > 0), np.inf, RAMP * v.exploration[i]), c.limit[i])
-        v.exploration[i] = at_most(sqrt(at_least(wanted, least)), most)
+        most = where((age < 1) & (J > 0), np.inf, tuning.ramp * v.exploration[i])
+        v.exploration[i] = at_most(sqrt(at_least(wanted, least)), at_most(most, c.limit[i]))

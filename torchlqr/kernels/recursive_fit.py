@@ -8,12 +8,8 @@ from torchlqr.kernels.lanes import Number, sqrt, where
 from torchlqr.linalg import Array
 
 if TYPE_CHECKING:
+    from torchlqr.algorithms.shared.recursive_fit import FitTuning
     from torchlqr.kernels.recursive import Matrices, Vectors
-
-TINY = 1e-60  # a signal's first value must be larger, so that its prior can be squared
-PRIOR = 1e5  # a coefficient's prior deviation, over the noise's, times its signal's first value
-NEW_DIRECTION = 1e5  # a sample of more leverage meets only the prior
-WIND_UP = 30.0  # forgetting lets a variance grow to this many times what it was when that began
 
 
 @piece
@@ -28,7 +24,13 @@ def at_least(a: Number, bound: Number) -> Number:
 
 @piece
 def add(
-    youth: float, M: "Matrices", v: "Vectors", z: Array, error: Array, scratch: Array
+    tuning: "FitTuning",
+    youth: float,
+    M: "Matrices",
+    v: "Vectors",
+    z: Array,
+    error: Array,
+    scratch: Array,
 ) -> Number:
     C, D, d, white, gain = M.C, M.D, len(z), scratch[0], scratch[1]
     trace = 0.0
@@ -36,7 +38,8 @@ def add(
         trace += D[i, i]
     for i in range(d):
         z[i] = where(trace > 0, z[i], 0.0)
-        prior = where(~(v.variances[i] > 0) & (abs(z[i]) > TINY), PRIOR / abs(z[i]), 0.0)
+        appears = ~(v.variances[i] > 0) & (abs(z[i]) > tuning.tiny)
+        prior = where(appears, tuning.prior / abs(z[i]), 0.0)
         C[i, i] += prior
         v.ceilings[i] += prior * prior
     transposed_product(C, z, white)
@@ -47,19 +50,19 @@ def add(
     dense.add_outer(1.0, error, gain, M.F)
     dense.add_outer(-1 / (1 + sqrt(shrink)), gain, white, C)
 
-    news = at_most(at_least(4 * (leverage * (v.age[0] + d) - 1) / d, 0.0), 1.0)
-    news = where(v.age[0] < youth, 1.0, news)
-    news = where((leverage > 0) & (leverage < NEW_DIRECTION), news, 0.0)
-    v.age[0] += news
-    weight = where(trace > 0, news / at_least(v.age[0], 1.0), 1.0)
+    information = at_most(at_least(4 * (leverage * (v.age[0] + d) - 1) / d, 0.0), 1.0)
+    information = where(v.age[0] < youth, 1.0, information)
+    information = where((leverage > 0) & (leverage < tuning.new_direction), information, 0.0)
+    v.age[0] += information
+    weight = where(trace > 0, information / at_least(v.age[0], 1.0), 1.0)
     for i in range(len(D)):
         for j in range(len(D)):
             D[i, j] += weight * (shrink * error[i] * error[j] - D[i, j])
-    return news
+    return information
 
 
 @piece
-def forget(memory: float, C: Array, v: "Vectors") -> None:
+def forget(tuning: "FitTuning", memory: float, C: Array, v: "Vectors") -> None:
     age = v.age[0]
     excess = sqrt(at_least(age / memory, 1.0))
     for i in range(len(C)):
@@ -67,7 +70,7 @@ def forget(memory: float, C: Array, v: "Vectors") -> None:
         for j in range(len(C)):
             C[i, j] *= factor
         v.variances[i] = dense.row_dot(C, i, C[i])
-        lowest = at_most(WIND_UP * v.variances[i], v.ceilings[i])
+        lowest = at_most(tuning.wind_up * v.variances[i], v.ceilings[i])
         v.ceilings[i] = where(age < memory, lowest, v.ceilings[i])
     v.age[0] = at_most(age, memory)
 

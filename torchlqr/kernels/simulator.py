@@ -31,7 +31,7 @@ def plant_arrays(env: LinearEnv) -> PlantArrays:
     return PlantArrays._make([*map(Tensor.numpy, tensors), env.noise.keys, env.noise.position])
 
 
-class Simulator(NamedTuple):
+class Plants(NamedTuple):
     """The plants of a group of seeds, in a kernel's local memory."""
 
     AB: Array
@@ -45,7 +45,7 @@ class Simulator(NamedTuple):
 
 
 @allocating_piece
-def open_simulator(size: Sizes, seeds: Seeds, plant: PlantArrays) -> Simulator:
+def open_simulator(size: Sizes, seeds: Seeds, plant: PlantArrays) -> Plants:
     n, d = size.n, size.d
     AB, W = matrix(PLAIN, n, d), matrix(PLAIN, d, d)
     root, G = matrix(PLAIN, n, n), matrix(PLAIN, size.m, d)
@@ -57,11 +57,11 @@ def open_simulator(size: Sizes, seeds: Seeds, plant: PlantArrays) -> Simulator:
     load(seeds, plant.x, x)
     load(seeds, plant.regret, regret)
     reader = open_stream(seeds, plant.keys, plant.position)
-    return Simulator(AB, W, root, G, x, regret, reader, vector(seeds, d))
+    return Plants(AB, W, root, G, x, regret, reader, vector(seeds, d))
 
 
 @piece
-def close_simulator(seeds: Seeds, simulator: Simulator, plant: PlantArrays) -> None:
+def close_simulator(seeds: Seeds, simulator: Plants, plant: PlantArrays) -> None:
     store(seeds, simulator.x, plant.x)
     store(seeds, simulator.regret, plant.regret)
 
@@ -75,7 +75,7 @@ def act(K: Array, sigma: Array, x: Array, noise: Array, z: Array) -> None:
 
 
 @piece
-def sample(simulator: Simulator, K: Array, sigma: Array, z: Array) -> Number:
+def sample(simulator: Plants, K: Array, sigma: Array, z: Array) -> Number:
     """One transition: fills z, moves `simulator.x` on and returns the cost. It takes d numbers."""
     AB, W, root, G, x, regret, reader, noise = simulator
     take(reader, noise)

@@ -10,7 +10,7 @@ from torchlqr.jit import Seeds, Sizes, allocating_piece, piece
 from torchlqr.kernels import dense
 from torchlqr.kernels.lanes import Flag, Number, some, sqrt, where
 from torchlqr.kernels.local import load, matrix, store, vector
-from torchlqr.kernels.simulator import Simulator, closed_loop
+from torchlqr.kernels.simulator import Plants, closed_loop
 from torchlqr.kernels.streams import take
 from torchlqr.linalg import DOUBLINGS, NEGLIGIBLE, Array
 
@@ -57,7 +57,7 @@ def close_sampler(seeds: Seeds, sampler: Sampler, shared: Covariance) -> None:
 
 
 @piece
-def draw_stationary(sampler: Sampler, simulator: Simulator, K: Array) -> None:
+def draw_stationary(sampler: Sampler, simulator: Plants, K: Array) -> None:
     """Put the simulator in a state drawn from the stationary distribution of K."""
     covariance, (F, D, L, noise) = sampler
     moved, reach = 0.0, covariance.reach[0]

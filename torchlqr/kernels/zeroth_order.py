@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torchlqr.algorithms.zeroth_order import ZerothOrder
 
 
-class Constants(NamedTuple):
+class ZerothOrderSettings(NamedTuple):
     batch: int
     draws: int  # normal numbers for one direction
     length: int
@@ -26,7 +26,7 @@ class Constants(NamedTuple):
 
 def fused_steps(learner: "ZerothOrder", launch: Launcher, steps: int) -> None:
     s, env = learner.settings, launch.env
-    constants = Constants(learner.batch, learner._draws, s.length, s.radius)
+    constants = ZerothOrderSettings(learner.batch, learner._draws, s.length, s.radius)
     estimator = env.tensor(learner._shifts), env.tensor(learner._weights)
     stream = learner.noise.keys, learner.noise.position
     state = learner.actor.K, learner.gradient, learner.moment, learner.alive
@@ -40,7 +40,7 @@ def zeroth_order(
     seeds: Seeds,
     steps: int,
     plant: PlantArrays,
-    constants: Constants,
+    constants: ZerothOrderSettings,
     shifts: Array,
     weights: Array,
     keys: Array,

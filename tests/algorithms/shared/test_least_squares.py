@@ -17,7 +17,7 @@ def test_rows_give_numpys_solution_however_they_are_cut_into_blocks():
     np.testing.assert_allclose(fit.scales()[0], np.sqrt((regressors**2).mean(0)))
 
 
-def test_the_doubt_of_a_fit_is_the_spread_of_its_cost_over_seeds():
+def test_the_cost_variance_of_a_fit_is_the_spread_of_its_cost_over_seeds():
     known = random_plant(1)
     learner = session(known, "certainty_equivalence", num_seeds=300).learner
     K = learner.actor.K + torch.tensor(known.optimum[0])
@@ -27,5 +27,5 @@ def test_the_doubt_of_a_fit_is_the_spread_of_its_cost_over_seeds():
     A, B, _ = dynamics.model()
     M = np.vstack([np.eye(3), -known.optimum[0]])
     costs = (lyapunov((A - B @ K).numpy().mT, M.T @ known.W @ M) * known.D0).sum((1, 2))
-    doubt = dynamics.doubt(K, torch.tensor(known.W)).mean()
-    assert doubt == pytest.approx(costs.var() / costs.mean() ** 2, rel=0.25)
+    variance = dynamics.cost_variance(K, torch.tensor(known.W)).mean()
+    assert variance == pytest.approx(costs.var() / costs.mean() ** 2, rel=0.25)

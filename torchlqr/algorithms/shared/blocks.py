@@ -9,6 +9,8 @@ from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.envs.base import Transition
 from torchlqr.kernels.rollout import fused_rollout
 
+DEAD_INPUT = 1e4  # times the noise: an input that shows no effect by then is raised no further
+
 
 class BlockLearner(Learner):
     """Both engines run the same `step`; the fused one compiles only the rollout inside it."""
@@ -50,11 +52,11 @@ class BlockLearner(Learner):
         return fused_rollout(self._launch, K, sigma, steps)
 
 
-def louder(sigma: Tensor, B: Tensor, noise: Tensor) -> Tensor:
+def above_the_noise(sigma: Tensor, B: Tensor, noise: Tensor) -> Tensor:
     """Exploration, raised where an input moves every state less than that state's noise does."""
     effect = (B.abs() / noise[..., None].clamp(min=1e-300)).amax(1) * sigma
     raised = sigma * (1 / effect).nan_to_num(1.0).clamp(1, 10)
-    ceiling = 1e4 * noise.amax(1, keepdim=True).nan_to_num(1.0).clamp(min=1)  # for a dead input
+    ceiling = DEAD_INPUT * noise.amax(1, keepdim=True).nan_to_num(1.0).clamp(min=1)
     return torch.minimum(raised, torch.maximum(ceiling, sigma)).to(sigma.dtype)
 
 

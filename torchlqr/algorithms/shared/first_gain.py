@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlqr.algorithms.shared.blocks import BlockLearner, louder, where_finite
+from torchlqr.algorithms.shared.blocks import BlockLearner, above_the_noise, where_finite
 from torchlqr.algorithms.shared.least_squares import Dynamics
 from torchlqr.algorithms.shared.lqr import lqr_gain
 from torchlqr.envs.base import Env
@@ -16,9 +16,9 @@ GROWTH = 100.0  # an episode ends when the state is this many times the size of 
 ROUNDS = 10
 MOST_SAMPLES = 500  # for each state and input
 # The noise hides what the inputs do to a slow mode, though they show well in the states. So while
-# the fitted loop's radius is over SLOW the search gets louder, up to LOUDEST times the noise. Loud
-# inputs look cheap, so the last gain weighs them GENTLER times more.
-SLOW, LOUDEST, GENTLER = 0.98, 1e6, 1e4
+# the fitted loop's radius is over SLOW the exploration rises, up to MOST_EXPLORATION times the
+# noise. Large inputs then look cheap, so the last gain weighs them GENTLER times more.
+SLOW, MOST_EXPLORATION, GENTLER = 0.98, 1e6, 1e4
 
 
 class FirstGain(BlockLearner):
@@ -81,13 +81,13 @@ class FirstGain(BlockLearner):
             # Least squares puts a pole that lies on the unit circle about 5 / samples inside it.
             K = torch.where(_stable((1 + 50 / self.budget) * A)[:, None, None], 0.0, K)
         self.set_gain(where_finite(K, self.actor.K))
-        sigma = louder(self.exploration, B, noise)
-        loud = (10 * self.exploration).minimum(LOUDEST * noise.amax(1, keepdim=True))
-        sigma = torch.where(slow[:, None], sigma.fmax(loud.to(sigma.dtype)), sigma)
+        sigma = above_the_noise(self.exploration, B, noise)
+        raised = (10 * self.exploration).minimum(MOST_EXPLORATION * noise.amax(1, keepdim=True))
+        sigma = torch.where(slow[:, None], sigma.fmax(raised.to(sigma.dtype)), sigma)
         self.exploration = self.env.limit_exploration(sigma)
 
     def is_slow(self, F: Tensor) -> Tensor:
-        """A method that fits a model mends a poor first gain by itself, so no loop counts."""
+        """A method that fits a model corrects a poor first gain by itself, so no loop counts."""
         return torch.zeros_like(self.alive)
 
 

@@ -86,13 +86,13 @@ class Dynamics(LeastSquares):
         return fit[..., :n], fit[..., n:-1], noise
 
     def as_model(self, seed: int) -> Model:
-        """One seed's fit, at rest as near to the origin as it can be."""
+        """One seed's fit, about the equilibrium that is nearest to the origin."""
         parts = self.solve()[0], self.covariance(), self.scales()[:, :-1]
         fit, D0, sizes = (each[seed].nan_to_num(0.0, 0.0, 0.0).cpu().numpy() for each in parts)
         model = Model.of_state(fit[:, : len(fit)], fit[:, len(fit) : -1], D0)
         return model.at_rest(0 * sizes, sizes + (sizes == 0), fit[:, -1])
 
-    def doubt(self, K: Tensor, W: Tensor) -> Tensor:
+    def cost_variance(self, K: Tensor, W: Tensor) -> Tensor:
         """The variance of the average cost under K that the fit leaves open, over its square.
 
         To first order, an error E in [A B] changes the cost by 2 trace(P E M D F').

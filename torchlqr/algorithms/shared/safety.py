@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchlqr.kernels.preconditioned import ESCALATION
 from torchlqr.state import Stateful
 
 ALARM = 100.0  # times the usual cost; a stable Gaussian loop exceeds that with probability 1e-22
 GOOD = 3.0  # times the usual cost, for the mean over a period
-CREEP = 1.25
-RECOVERY = 1.03
+CREEP = 1.25  # of the usual cost after a bad period, so that a costlier but stable gain is accepted
+RECOVERY = 1.03  # of the actor's step after a good period: 24 of them undo one fallback
+# The weight of a period's mean in the usual cost, and of a further update until the alarm is armed.
+SMOOTHING, EARLY_SMOOTHING = 0.1, 0.5
 
 
 class Safety(Stateful):
@@ -18,6 +19,8 @@ class Safety(Stateful):
     After an alarm the seed rests, without learning, until a period's cost is usual again. If the
     cost instead keeps rising, the next alarm falls back to K0.
     """
+
+    ESCALATION = 1e4  # an alarm raises the limit by this much: room for the transient that follows
 
     def __init__(self, K: Tensor, omega: Tensor, eta: Tensor) -> None:
         self._K, self._omega, self._eta = K, omega, eta
@@ -38,7 +41,7 @@ class Safety(Stateful):
         alarm = cost > self.limit
         choose(alarm, self.good_K, self._K)
         choose(alarm, self.K0, self.good_K)
-        choose(alarm, ESCALATION * self.limit, self.limit)
+        choose(alarm, self.ESCALATION * self.limit, self.limit)
         return self.resting.logical_or_(alarm)
 
     def expect(self, factor: Tensor) -> None:
@@ -46,13 +49,13 @@ class Safety(Stateful):
         self.usual *= factor
         self.limit *= factor
 
-    def take_heart(self, which: Tensor) -> None:
+    def restore_step(self, which: Tensor) -> None:
         """Win back a little of the step size that fallbacks have cost."""
         choose(which, (RECOVERY * self.caution).clamp(max=1), self.caution)
 
     def review(self, mean_cost: Tensor, due: Tensor, armed: Tensor) -> Tensor:
         """Close a period for the seeds that are due, and return for which it was a good one."""
-        choose(due & ~armed, self.usual.lerp(mean_cost, 0.5), self.usual)
+        choose(due & ~armed, self.usual.lerp(mean_cost, EARLY_SMOOTHING), self.usual)
         usual = due & (mean_cost <= GOOD * self.usual)
         good = usual & ~self.resting
         recovered = usual & self.resting
@@ -65,8 +68,7 @@ class Safety(Stateful):
         choose(good, self.trial_K, self.good_K)
         choose(good, self._omega, self.good_omega)
         choose(good, self._eta, self.good_eta)
-        # Creeping up, the usual cost accepts a gain that is costlier than the last but stable.
-        now_usual = torch.where(usual, self.usual.lerp(mean_cost, 0.1), CREEP * self.usual)
+        now_usual = torch.where(usual, self.usual.lerp(mean_cost, SMOOTHING), CREEP * self.usual)
         choose(due, now_usual, self.usual)
         choose(due, self._K, self.trial_K)
         self.resting &= ~usual
