@@ -69,7 +69,7 @@ static void print(uint32_t value)
 /* SysTick counts down at 25 MHz, and the simulator runs an instruction in a nanosecond. */
 static inline uint32_t ticks(void) { return 0xffffff - REGISTER(0xe000e018); } /* of 40 each */
 static __attribute__((noinline)) void run(void);
-void start(void)
+void boot(void)
 {
     REGISTER(0xe000ed88) |= 0xf << 20; /* the FPU on */
     REGISTER(0xe000e014) = 0xffffff;
@@ -78,7 +78,7 @@ void start(void)
     semihost(0x18, (const void *)0x20026); /* exit */
 }
 __attribute__((section(".vectors"), used))
-static const struct { uint32_t stack; void (*reset)(void); } vectors = {0x20010000, start};
+static const struct { uint32_t stack; void (*reset)(void); } vectors = {0x20010000, boot};
 """
 
 
@@ -117,7 +117,7 @@ HOST_CPP = Board("c++ -xc++ -pedantic -O1", "", _HOST)
 ATMEGA = Board("avr-gcc -std=c99 -Os -mmcu=atmega328p", "simavr -m atmega328p -f 16000000", _AVR)
 M4F = Board(
     "arm-none-eabi-gcc -std=c99 -O2 -mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 "
-    "-nostartfiles -Wl,--entry=start,--section-start=.vectors=0,-Ttext=0x100",
+    "-nostartfiles -Wl,--entry=boot,--section-start=.vectors=0,-Ttext=0x100",
     "qemu-system-arm -M mps2-an386 -display none -semihosting -icount shift=0 -kernel",
     _M4F,
 )

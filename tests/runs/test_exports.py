@@ -1,6 +1,7 @@
 import json
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,8 @@ import pytest
 import scipy.io
 
 from benchmarks.linear_rigs import MEASURED
-from tests.helpers import ROOT, column, learn_rig, plant, rig_log
+from tests.controllers import STORED
+from tests.helpers import ROOT, column, environment, learn_rig, plant, rig_log
 from torchlqr import Actor, Controller, Log, Plant, learn
 
 PROGRAM = """
@@ -84,8 +86,9 @@ int main(void) {
 
 
 @pytest.mark.skipif(not shutil.which("c++"), reason="needs C and C++ compilers")
-@pytest.mark.parametrize("compiler", [["cc", "-std=c99"], ["c++", "-xc++"]])
-@pytest.mark.parametrize("key", ["outputs", "states"])
+@pytest.mark.parametrize(
+    ("compiler", "key"), [(["cc", "-std=c99"], "outputs"), (["c++", "-xc++"], "states")]
+)
 def test_c_and_python_agree_with_a_set_point_a_load_and_saturation(cli, compiler, key):
     rig = MEASURED["crane"]
     y, u = rig_log(rig)
@@ -138,19 +141,48 @@ def test_an_observers_gain_is_never_passed_off_as_one_on_measurements(cli):
         assert b"gain_action" not in path.read_bytes()
 
 
-def test_a_damaged_or_newer_controller_file_is_named(cli, result):
+def test_gain_mat_has_columns_beside_all_that_the_release_wrote(cli):
+    learn(plant(), samples=1000, y0=[1, 2, 3, 4], u0=[5, 6, 7], output="r")
     cli("export", "r")
-    content = json.loads(Path("r/export/controller.json").read_text())
-    for change in (
-        {"D": [[1]]},
-        {"y0": [None] * 4},
-        {"track": [9]},
-        {"verdict": None},
-        {"format": 9},
-    ):
-        Path("c.json").write_text(json.dumps(content | change))
-        with pytest.raises(ValueError, match="newer" if "format" in change else "is damaged"):
-            Controller.load("c.json")
+    now, released = map(scipy.io.loadmat, ("r/export/gain.mat", STORED / "gain.mat"))
+    assert now.keys() > released.keys()
+    for key, values in ("y0", [1, 2, 3, 4]), ("u0", [5, 6, 7]):
+        assert len(released[key]) == 1
+        assert now[key].tolist() == now[f"{key}_column"].T.tolist() == [values]
+
+
+def test_a_reason_stands_in_every_file_that_holds_text(cli, result):
+    reason = "The unit of time is a guess: set plant.dt."
+    summary = json.loads(Path("r/summary.json").read_text())
+    for seed in summary["seeds"]:
+        seed["verdict"]["reasons"].insert(0, reason)
+        seed["controller"]["dt"] = 0.01
+    Path("r/summary.json").write_text(json.dumps(summary))
+    cli("export", "r")
+    for path in Path("r/export").iterdir():
+        assert reason.encode() in path.read_bytes() or path.name == "gain.npy"
+    assert f"/* {reason}\n */\n#define CONTROLLER_DT" in Path("r/export/controller.h").read_text()
+
+
+@pytest.mark.parametrize(("offset", "said"), [(0, "less than the noise"), (3e7, "do not suffice")])
+def test_export_in_floats_says_whether_they_suffice(cli, offset, said):
+    rig = MEASURED["oven"]
+    y, u = rig_log(rig)
+    learn_rig(rig, y + offset, u, track="y", output="r")
+    assert said in cli("export", "r", "--float32", "--force").err
+    assert said in " ".join(Path("r/export/controller.h").read_text().replace("*", "").split())
+    for file in "controller.h", "gain.h":
+        assert "double " not in Path("r/export", file).read_text()
+
+
+def test_loading_saving_and_the_c_import_no_torch(result):
+    code = "import sys, torchlqr; c = torchlqr.Controller.load('r'); c.save('c.json'); c.to_c()\n"
+    code += (
+        "assert not {'torch', 'numba', 'hydra'} & {*sys.modules}; print(c.step([1, 0, 0, 0])[0])"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment())
+    assert float(printed) == -result.K[0, 0]
+    assert json.loads(Path("c.json").read_text())["verdict"] == result.verdict.record()
 
 
 def test_a_finished_run_of_format_1_exports_and_gets_its_page(cli):

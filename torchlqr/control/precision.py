@@ -31,22 +31,25 @@ def float_precision(c: Controller, model: Model | None) -> Precision:
         )
     p, noise = len(model.C), np.sqrt(model.S.diagonal())
     scale = noise if model.scale is None else model.scale[:p]
-    noise = np.maximum(noise, NOISE_FLOOR * scale)
+    yardstick = "the noise"
+    if (noise < NOISE_FLOOR * scale).any():
+        yardstick = f"the noise or {NOISE_FLOOR:g} of the data's deviation"
+    tolerance = np.maximum(noise, NOISE_FLOOR * scale)
     references = np.outer(scale[c.track], DISTANCES if c.track else [0])
     samples = int(np.clip(3 / (1 - radius), *SAMPLES))
     floats, doubles = (_outputs(c, model, references, samples, t) for t in (np.float32, np.float64))
     errors = np.nan_to_num(np.abs(floats - doubles).max(0), nan=np.inf)  # (p, set points)
-    passed = int(np.cumprod((errors <= noise[:, None]).all(0)).sum())
+    passed = int(np.cumprod((errors <= tolerance[:, None]).all(0)).sum())
 
     def away(column: int) -> str:
         pairs = zip(references[:, column], c.track, strict=True)
         return " and ".join(f"{distance:.2g} in {c.y_names[i]}" for distance, i in pairs)
 
     if passed >= min(NEEDED, references.shape[1]):
-        text = "In closed loop on the model, floats differ from doubles by less than the noise"
+        text = f"In closed loop on the model, floats differ from doubles by less than {yardstick}"
         reach = f", for set points that differ from y0 by up to {away(passed - 1)}"
         return Precision(True, f"{text}{reach if c.track else ''}.")
-    i = int(np.argmax(errors[:, passed] / noise))
+    i = int(np.argmax(errors[:, passed] / tolerance))
     where = f"at a set point that differs from y0 by {away(passed)}" if passed else "at y0"
     return Precision(
         False,
