@@ -1,4 +1,4 @@
-"""The exported C on simulated chips, and the start and lost samples on the made-up rigs.
+"""The exported C on simulated chips. Starts, lost samples and floats on the made-up rigs.
 
 python -m benchmarks.chips [CONTROLLER.json ...]
 """
@@ -13,6 +13,8 @@ import torchlqr
 from benchmarks.boards import ATMEGA, M4F
 from benchmarks.linear_rigs import MEASURED, Rig
 from torchlqr import Controller
+from torchlqr.control.model import Model
+from torchlqr.control.precision import float_precision
 from torchlqr.linalg import Array
 
 STEPS = 200
@@ -87,13 +89,13 @@ def kiln() -> Controller:
     return torchlqr.design(model, max_error=1, max_effort=10, track="y", u_min=0, u_max=100)
 
 
-def tracking(rig: Rig) -> Controller:
+def tracking(rig: Rig) -> tuple[Model, Controller]:
     """From the rig's log, with a tracked output for each input."""
     random = np.random.default_rng(0)
     y, u = rig.record(random, rig.test_signal(random, 3000))
     log = torchlqr.Log({"y": y, "u": u}, outputs="y")
-    track = log.y_names[: u.shape[1]]
-    return torchlqr.design(torchlqr.identify(log), Q=rig.Q, R=rig.R, track=track)
+    model = torchlqr.identify(log)
+    return model, torchlqr.design(model, Q=rig.Q, R=rig.R, track=log.y_names[: u.shape[1]])
 
 
 def at_rest(rig: Rig) -> tuple[Array, Array, Array]:
@@ -127,11 +129,13 @@ def main() -> None:
     print("| --- " * 6 + "|")
     for name, c in controllers.items():
         print(f"| {name} | {len(c.A)} |", *(f"{each:,} |" for each in on_chips(c)))
-    print(f"\n| rig | `reset()` | `reset(y, u)` | and {LOST} lost samples |\n" + "| --- " * 4 + "|")
+    print(f"\n| rig | `reset()` | `reset(y, u)` | and {LOST} lost samples | floats' reach |")
+    print("| --- " * 5 + "|")
     for name, rig in MEASURED.items():
-        c = tracking(rig)
+        model, c = tracking(rig)
         bumps = bump(rig, c, knows_start=False), bump(rig, c), bump(rig, c, LOST)
-        print(f"| {name} |", *(f"{each:.2g} |" for each in bumps))
+        reach = float_precision(c, model).reach / rig.noise[c.track]
+        print(f"| {name} |", *(f"{each:.3g} |" for each in (*bumps, reach.min())))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ STORED = Path(__file__).parent / "data/controllers_format1"
 # The plant of the stored motor.json.
 MOTOR = Rig.of([[0, 1], [0, -6]], [0, 30], [0], 0.01, 400, 0.25, 5, 0.3, 1e-3, delay=2)
 
-_tracking = functools.cache(lambda name: chips.tracking(MEASURED[name]))
+_tracking = functools.cache(lambda name: chips.tracking(MEASURED[name])[1])
 
 
 def stored(name, **changes):

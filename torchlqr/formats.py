@@ -125,11 +125,23 @@ def read_json(path: Path, kind: str, build: Callable[[Any], Any]) -> Any:
         return build(content)
     except InputError:
         raise
-    except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
-        if kind == CONTROLLER:
-            advice = "Save the controller or export its run again"
-            raise InputError(f"{path} is damaged or is no {kind}. {advice}.") from None
-        raise InputError(_damaged(path)) from None
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
+        if kind != CONTROLLER:
+            raise InputError(_damaged(path)) from None
+        raise InputError(
+            f"{path} is damaged or is no {kind}: {_cause(error)}. Save the controller or export "
+            "its run again."
+        ) from None
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, json.JSONDecodeError):
+        return f"line {error.lineno} is not JSON"
+    if isinstance(error, UnicodeDecodeError):
+        return "its text is not UTF-8"
+    if isinstance(error, KeyError):
+        return f"it has no {error}"
+    return str(error) if isinstance(error, ValueError) else "an entry is of the wrong kind"
 
 
 def _whole_summary(content: dict[str, Any]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from tests.controllers import MOTOR, STORED, stored, tracking
 from tests.helpers import plant
 from torchlqr.control.controller import Controller
 from torchlqr.control.goal import Goal
+from torchlqr.errors import InputError
 
 TRACKERS = ["stored motor", "oven", "column"]
 
@@ -144,28 +145,29 @@ def test_a_changed_copy_says_that_it_was_never_checked(caplog):
 
 
 @pytest.mark.parametrize(
-    "change",
+    ("change", "cause"),
     [
-        {"D": [[1]]},
-        {"C": np.ones((5, 2)).tolist()},
-        {"y0": [None, None]},
-        {"y_names": "ab"},
-        {"track": [9]},
-        {"u_min": [2], "u_max": [1]},
-        {"u_min": [float("nan")]},
-        {"u_step": [0]},
-        {"periods": [0, -1]},
-        {"dt": -1},
-        {"dt": 10**400},
-        {"verdict": None},
-        {"verdict": {"level": "fine", "reasons": []}},
-        {"format": 2},  # without its u_step
-        {"format": 9},
+        ({"D": [[1]]}, "D must hold 1 by 2 finite numbers"),
+        ({"C": np.ones((5, 2)).tolist()}, "C must hold 2 by 5"),
+        ({"y0": [None, None]}, "y0 must hold 2 finite"),
+        ({"y_names": "ab"}, "y_names must be a list"),
+        ({"track": [9], "F": [[1]]}, "track must count"),
+        ({"u_min": [2], "u_max": [1]}, "u_min must lie below"),
+        ({"u_min": [float("nan")]}, "u_min must lie below"),
+        ({"u_step": [0]}, "u_step must be positive"),
+        ({"periods": [0, -1]}, "periods cannot be negative"),
+        ({"dt": -1}, "dt must be positive"),
+        ({"dt": 10**400}, "dt must hold"),
+        ({"verdict": None}, "of the wrong kind"),
+        ({"verdict": {"level": "fine", "reasons": []}}, "level must be one of"),
+        ({"verdict": {}}, "it has no 'level'"),
+        ({"format": 2}, "it has no 'u_step'"),
+        ({"format": 9}, "newer torchlqr"),
     ],
 )
-def test_a_damaged_or_newer_file_is_named(change):
+def test_a_damaged_or_newer_file_is_refused_with_the_cause(change, cause):
     Path("c.json").write_text(json.dumps(json.loads((STORED / "crane.json").read_text()) | change))
-    with pytest.raises(ValueError, match="newer" if change == {"format": 9} else "is damaged"):
+    with pytest.raises(InputError, match=cause):
         Controller.load("c.json")
 
 

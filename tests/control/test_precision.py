@@ -1,4 +1,3 @@
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -40,7 +39,8 @@ def test_the_stated_reach_of_floats_is_that_of_the_c():
     c = stored("motor")
     found = float_precision(c, replace(MODEL, scale=np.ones(2)))
     assert found.suffices
-    reach = float(re.search(r"up to (\S+) in position", found.text)[1])
+    (reach,) = found.reach
+    assert f"up to {reach:.2g} in position" in found.text
     header = c.to_c(float32=True)
     near, far = (HOST.run(header, PROGRAM, f"-DWANTED={k * reach}")[0] / 1e6 for k in (1, 30))
     assert near < 2 * NOISE < far

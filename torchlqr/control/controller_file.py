@@ -13,6 +13,7 @@ from torchlqr.linalg import Array
 
 Record = dict[str, Any]
 
+LEVELS = ("trusted", "doubtful", "rejected")
 UNCHECKED = {
     "level": "doubtful",
     "reasons": [
@@ -55,7 +56,7 @@ def of_run(run: Path, summary: Mapping[str, Any], seed: int | None = None) -> Re
 
 def arguments(record: Mapping[str, Any]) -> Record:
     """For `Controller`. Raises KeyError, TypeError or ValueError if the record is not whole."""
-    values: Record = {key: _texts(record[key]) for key in ("y_names", "u_names")}
+    values: Record = {key: _texts(record, key) for key in ("y_names", "u_names")}
     n, p, m, k = (len(record[key]) for key in ("A", "y_names", "u_names", "track"))
     shapes: dict[str, tuple[int, ...]] = {
         "A": (n, n),
@@ -69,46 +70,49 @@ def arguments(record: Mapping[str, Any]) -> Record:
         "u0": (m,),
         "periods": (p,),
     }
-    values |= {key: _array(record[key], shape) for key, shape in shapes.items()}
+    values |= {key: _array(record, key, shape) for key, shape in shapes.items()}
     values["u_min"] = _limits(record["u_min"], m, -np.inf)
     values["u_max"] = _limits(record["u_max"], m, np.inf)
     values["u_step"] = _limits(record.get("u_step", [None] * m), m, np.inf)  # since format 2
-    values["track"] = [range(p).index(i) for i in record["track"]]
-    values["dt"] = None if record["dt"] is None else float(record["dt"])
-    is_sound = (
-        (values["u_min"] < values["u_max"]).all()
-        and (values["u_step"] > 0).all()
-        and (values["periods"] >= 0).all()
-        and (values["dt"] is None or 0 < values["dt"] < np.inf)
-    )
-    if not is_sound:
-        raise ValueError
+    _require(all(i in range(p) for i in record["track"]), "track must count y_names from 0")
+    values["track"] = [int(i) for i in record["track"]]
+    dt = values["dt"] = None if record["dt"] is None else float(_array(record, "dt", ()))
+    _require(dt is None or dt > 0, "dt must be positive")
+    _require((values["u_min"] < values["u_max"]).all(), "u_min must lie below u_max")
+    _require((values["u_step"] > 0).all(), "u_step must be positive")
+    _require((values["periods"] >= 0).all(), "periods cannot be negative")
     return values
+
+
+def _require(holds: Any, rule: str) -> None:
+    if not holds:
+        raise ValueError(rule)
 
 
 def _whole(record: Record) -> Record:
     arguments(record)
-    level, reasons = record["verdict"]["level"], _texts(record["verdict"]["reasons"])
-    if level not in ("trusted", "doubtful", "rejected"):
-        raise ValueError
-    if record.get("format", 1) != 1 and "u_step" not in record:
-        raise KeyError("u_step")
+    _require("u_step" in record or record.get("format", 1) == 1, "it has no 'u_step'")
+    level, reasons = record["verdict"]["level"], _texts(record["verdict"], "reasons")
+    _require(level in LEVELS, f"the verdict's level must be one of {', '.join(LEVELS)}")
     return record | {"verdict": {"level": level, "reasons": reasons}}
 
 
-def _texts(values: Any) -> list[str]:
-    if not isinstance(values, list):
-        raise TypeError
-    return [str(each) for each in values]
+def _texts(record: Mapping[str, Any], key: str) -> list[str]:
+    _require(isinstance(record[key], list), f"{key} must be a list")
+    return [str(each) for each in record[key]]
 
 
-def _array(values: Any, shape: tuple[int, ...]) -> Array:
+def _array(record: Mapping[str, Any], key: str, shape: tuple[int, ...]) -> Array:
     """A single row or column may come flat, as MATLAB's jsonencode writes it."""
-    array = np.array(values, float)
-    is_misshapen = array.size and array.squeeze().shape != np.empty(shape).squeeze().shape
-    if is_misshapen or not np.isfinite(array).all():
-        raise ValueError
-    return array.reshape(shape)
+    rule = f"{key} must hold {' by '.join(map(str, shape or [1]))} finite numbers"
+    try:
+        array = np.array(record[key], float)
+        shaped = array.reshape(shape)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(rule) from None
+    is_transposed = array.size and array.squeeze().shape != shaped.squeeze().shape
+    _require(np.isfinite(array).all() and not is_transposed, rule)
+    return shaped
 
 
 def _limits(values: Any, m: int, none: float) -> Array:

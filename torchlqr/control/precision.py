@@ -19,6 +19,7 @@ SAMPLES = 1000, 10_000  # the fewest and the most; between them, three of the sl
 class Precision(NamedTuple):
     suffices: bool
     text: str
+    reach: Array | float = 0.0  # the furthest set point, less y0, at which they did
 
 
 def float_precision(c: Controller, model: Model | None) -> Precision:
@@ -47,8 +48,9 @@ def float_precision(c: Controller, model: Model | None) -> Precision:
 
     if passed >= min(NEEDED, references.shape[1]):
         text = f"In closed loop on the model, floats differ from doubles by less than {yardstick}"
-        reach = f", for set points that differ from y0 by up to {away(passed - 1)}"
-        return Precision(True, f"{text}{reach if c.track else ''}.")
+        if c.track:
+            text += f", for set points that differ from y0 by up to {away(passed - 1)}"
+        return Precision(True, f"{text}.", references[:, passed - 1])
     i = int(np.argmax(errors[:, passed] / tolerance))
     where = f"at a set point that differs from y0 by {away(passed)}" if passed else "at y0"
     return Precision(
