@@ -7,6 +7,7 @@ cancels it (Pannocchia and Rawlings, AIChE Journal 49, 2003).
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +15,18 @@ import scipy.linalg
 
 from torchlqr.control.controller import Controller
 from torchlqr.control.equilibrium import steady_target
-from torchlqr.control.frequency import powers, responder
+from torchlqr.control.frequency import inverse, powers, responder
 from torchlqr.control.riccati import doubling
 from torchlqr.control.scaled import Scaled
 from torchlqr.linalg import STABILITY_MARGIN, Array, spectral_radius
 
-BANDWIDTHS = np.linspace(-4.5, 0.5, 11)  # of the observers tried first: log10 of radians a sample
-LOAD_SHARES = (-1.5, -0.7, 0.1, 0.9)  # log10 of the load's drift over the input's white noise
-SENSOR_NOISES = (-1.0, 0.3, 1.6)  # log10 of the noise that is added to the sensors', over theirs
-OFFSET_DRIFT = 0.2  # outputs beyond the inputs' reach have their offsets estimated so much slower
+BANDWIDTHS = np.linspace(0.5, -4.5, 11)  # of the observers tried first: log10 of radians a sample
+# Their shapes, in log10. With a reference: the drifts of `_drift_observer`. Without: the noise that
+# is added to the sensors', over theirs.
+DRIFTS = (-1.4, -1.4), (-0.4, -1.0), (0.7, -1.0), (-0.4, 0.2), (0.7, 0.5)
+SENSOR_NOISES = (-1.0,), (0.3,), (1.6,)
+# Of the loads' drift. It lets an error of the model die out also where no load can stand for it.
+LEAST_OUTPUT_DRIFT = 0.1
 
 
 class Gains(NamedTuple):
@@ -62,7 +66,7 @@ class Candidates:
     def softnesses(self, count: int) -> Array:
         """From a gain that acts on all that the plant passes to one that hardly acts; 0 is one."""
         gains = 2 * np.log10(np.linalg.norm(self.scaled.P, axis=(1, 2)).clip(min=1e-30))
-        low, high = gains[-1], gains[self.scaled.grid > 10 ** BANDWIDTHS[0]].max()
+        low, high = gains[-1], gains[self.scaled.grid > 10 ** BANDWIDTHS[-1]].max()
         low, high = max(low - 2, min(high, 0) - 4), min(high + 2, max(low, 0) + 8)
         step = (high - low) / (count - 1)
         return step * np.arange(round(low / step), round(high / step) + 1)
@@ -102,43 +106,56 @@ class Candidates:
             entry[queue[-1:], i] = 1.0
         return entry
 
-    def tunings(self) -> list[Array]:
-        """A coarse grid of what `observer` takes."""
+    def tunings(self) -> list[list[Array]]:
+        """A coarse grid of what `observer` takes: for each shape, from quick to slow."""
         if self.scaled.core.is_state:
-            return [np.array([each]) for each in BANDWIDTHS] if self.tracks else [np.zeros(0)]
-        shapes, m = LOAD_SHARES if self.tracks else SENSOR_NOISES, self.B.shape[1]
-        return [np.array([shape, *[each] * m]) for each in BANDWIDTHS[::-1] for shape in shapes]
+            return [[*BANDWIDTHS[:, None]] if self.tracks else [np.zeros(0)]]
+        shapes, m = DRIFTS if self.tracks else SENSOR_NOISES, self.B.shape[1]
+        return [[np.array([*[each] * m, *shape]) for each in BANDWIDTHS] for shape in shapes]
 
     def observer(self, tuning: Array) -> Array:
-        """Its gain L. `tuning` holds logarithms: the noise's shape, and each input's bandwidth.
+        """Its gain L. `tuning` holds logarithms: each input's bandwidth, then the noise's shape.
 
         The made-up noise at an input is so large that it matches the sensors' at that bandwidth.
         """
-        core, sensors = self.scaled.core, self.scaled.sensor_noise
+        core, m = self.scaled.core, self.B.shape[1]
+        if core.is_state and not self.tracks:
+            return core.L
         if core.is_state:  # the state is taken as measured, and the disturbance is a running mean
-            if not self.tracks:
-                return core.L
             mean = min(10 ** tuning[0], 1.0) * np.diag(self.scaled.errors)
             return np.vstack([core.L + mean, mean])
-        shape, bandwidths = 10 ** tuning[0], 10 ** tuning[1:]
         logs = np.log10(self.scaled.grid)
-        heard = [
-            np.interp(at, logs, each) for at, each in zip(tuning[1:], self._envelope.T, strict=True)
-        ]
-        sizes = 10.0 ** -np.array(heard)
-        if not self.tracks:  # the model's own noise stays, so that the optimum is among them
-            pushes = self.B * sizes * bandwidths
-            V = core.S + np.diag(shape**2 * core.S.diagonal())
-            return _kalman(
-                self.A, self.C, pushes @ pushes.T + core.L @ core.S @ core.L.T, V, core.L @ core.S
-            )
-        white = sizes * np.maximum(bandwidths / np.pi, 1) / np.hypot(1, shape)
-        offsets = (
-            OFFSET_DRIFT * bandwidths.min() * shape / np.hypot(1, shape) * sensors @ self.offsets
-        )
-        drifts = np.append((white * shape * bandwidths)[self.loaded], offsets[len(self.loaded) :])
-        noise = (self.B * white**2) @ self.B.T + np.diag(np.pad(drifts**2, (len(core.A), 0)))
-        return _kalman(self.A, self.C, noise, np.diag(sensors**2), 0 * self.C.T)
+        heard = np.array([np.interp(tuning[i], logs, self._envelope[:, i]) for i in range(m)])
+        bandwidths, shape = np.split(10**tuning, [m])
+        if self.tracks:
+            return self._drift_observer(10**-heard, bandwidths, *shape)
+        # The model's own noise stays, so that the textbook optimum is a limit of these observers.
+        pushes = self.B * bandwidths / 10**heard
+        noise = pushes @ pushes.T + core.L @ core.S @ core.L.T
+        sensors = core.S + np.diag(shape**2 * core.S.diagonal())
+        return _kalman(self.A, self.C, noise, sensors, core.L @ core.S)
+
+    def _drift_observer(self, sizes: Array, bandwidths: Array, load: float, output: float) -> Array:
+        """For white noise at the inputs, and random walks of the loads and of the outputs.
+
+        At the bandwidth, a load's walk is `load` times the white noise, and an output's `output`
+        times its sensor's noise.
+        """
+        n, sensors = len(self.scaled.core.A), self.scaled.sensor_noise
+        white = sizes * np.maximum(bandwidths / np.pi, 1) / np.hypot(1, load)
+        loads = np.eye(len(self.A))[:, n : n + len(self.loaded)]
+        walks = (white * load * bandwidths)[self.loaded]
+        output += LEAST_OUTPUT_DRIFT * load / np.hypot(1, load)
+        outputs = self._equilibria * sensors * output * bandwidths.min()
+        root = np.hstack([self.B * white, loads * walks, outputs])
+        return _kalman(self.A, self.C, root @ root.T, np.diag(sensors**2), 0 * self.C.T)
+
+    @cached_property
+    def _equilibria(self) -> Array:
+        """For each output, the observer's state that is at rest with that output alone at 1."""
+        n, p = len(self.scaled.core.A), len(self.C)
+        rest = np.vstack([(np.eye(len(self.A)) - self.A)[:n], self.C])
+        return np.linalg.solve(rest, np.eye(n + p, p, -n))
 
     def factors(self, gains: Gains, L: Array) -> tuple[Array, Array] | None:
         """The controller as U u = -V y, each (gains, frequencies, ...). None for a bad observer."""
@@ -201,10 +218,7 @@ def _disturbances(scaled: Scaled) -> tuple[Array, Array, Array]:
 
 def _solved(F: Array, G: Array, Q: Array) -> Array:
     """Extreme weights can defeat the doubling. The gain of what it returns is then unstable."""
-    try:
-        P = doubling(F, G, Q)
-    except np.linalg.LinAlgError:
-        return 0 * Q
+    P = doubling(F, G, Q)
     return P if np.abs(P).max() < 1e150 else 0 * Q
 
 
@@ -213,8 +227,3 @@ def _kalman(A: Array, C: Array, noise: Array, V: Array, cross: Array) -> Array:
     shared = np.linalg.solve(V, cross.T).T
     P = _solved((A - shared @ C).T, C.T @ np.linalg.solve(V, C), noise - shared @ cross.T)
     return np.linalg.lstsq(C @ P @ C.T + V, C @ P @ A.T + cross.T, rcond=0)[0].T
-
-
-def inverse(M: Array) -> Array:
-    """Of each matrix. With one input, plain division is ten times quicker."""
-    return 1 / M if M.shape[-1] == 1 else np.linalg.inv(M)

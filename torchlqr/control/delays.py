@@ -20,17 +20,20 @@ class Delayed:
     @classmethod
     def of(cls, model: Model) -> "Delayed":
         """Follows each input through the states that do nothing but pass it on."""
-        A, B = model.A, model.B.copy()
-        drives = np.hstack([A, B] if model.E is None else [A, B, model.E])
+        A, n = model.A, len(model.A)
+        drives = np.hstack([A, model.B] if model.E is None else [A, model.B, model.E])
+        used = drives != 0
         noisy = np.abs(model.L) > 1e-7 * np.abs(model.L).max(0, initial=0)  # beyond rounding
-        passes = ((drives != 0).sum(1) == 1) & ~model.C.any(0) & ~noisy.any(1)
-        queues = []
-        for column in B.T:  # ends as the column by which the delayed input acts
-            queue: list[int] = []
-            while np.count_nonzero(column) == 1 and column.sum() == 1 and passes[column.argmax()]:
-                queue.append(int(column.argmax()))
-                column[:] = A[:, queue[-1]]
-            queues.append(np.array(queue[::-1], int))
+        passes = (used.sum(1) == 1) & ~model.C.any(0) & ~noisy.any(1)
+        receivers = used.argmax(0)
+        moves = (used.sum(0) == 1) & (drives.sum(0) == 1) & passes[receivers]
+        queues, B = [], np.empty(model.B.shape)
+        for i in range(B.shape[1]):
+            path = [n + i]
+            while moves[path[-1]]:
+                path.append(receivers[path[-1]])
+            B[:, i] = drives[:, path[-1]]
+            queues.append(np.array(path[:0:-1], int))
         kept = np.setdiff1d(np.arange(len(A)), np.concatenate(queues))
         core = replace(
             model,

@@ -30,6 +30,7 @@ class Design(NamedTuple):
     controller: Controller  # without feedback, after a failure
     remarks: Sequence[str] = ()  # what it gave up, and what its user should know
     failure: str | None = None
+    warnings: Sequence[str] = ()  # those of the remarks that tell of a risk
 
 
 def design_for(model: Model, goal: Goal) -> Design:
@@ -44,10 +45,9 @@ def design_for(model: Model, goal: Goal) -> Design:
         )
         idle = Controller.of_gain(np.zeros((len(model.u0), len(model.y0))), goal)
         return Design(_with_feedforward(idle, model, goal, acts=False), (), failure)
-    remarks = [*found.remarks, *_on_own_poles(found.controller, model)]
-    return found._replace(
-        controller=_with_feedforward(found.controller, model, goal), remarks=remarks
-    )
+    warnings = [*found.warnings, *_on_own_poles(found.controller)]
+    controller = _with_feedforward(found.controller, model, goal)
+    return Design(controller, [*warnings, *found.remarks], warnings=warnings)
 
 
 def lqg(model: Model, goal: Goal) -> Controller | None:
@@ -79,10 +79,14 @@ def require_trackable(model: Model, goal: Goal) -> None:
     if isinstance(model, Loop):
         model = model.model
     with np.errstate(all="ignore"):
-        scaled = Scaled(model, goal, _weights(model, goal), np.zeros(0))
-        # Under a gain, integrators and sharp resonances no longer dwarf the rest of the response.
-        softness = min(0.0, 2 * np.log10(np.abs(scaled.P).max() / 10 + 1e-100))
-        feedback = Candidates(scaled).gains(np.array([softness]))
+        _require_trackable(Candidates(Scaled(model, goal, _weights(model, goal), np.zeros(0))))
+
+
+def _require_trackable(candidates: Candidates) -> None:
+    scaled, goal = candidates.scaled, candidates.scaled.goal
+    # Under a gain, integrators and sharp resonances no longer dwarf the rest of the response.
+    softness = min(0.0, 2 * np.log10(np.abs(scaled.P).max() / 10 + 1e-100))
+    feedback = candidates.gains(np.array([softness]))
     if not len(feedback.K):
         return
     gains = scaled.P[:, goal.track] @ feedback.inverse[0]
@@ -114,11 +118,11 @@ def _textbook(model: Model, goal: Goal) -> Design | None:
 
 def _robust(model: Model, goal: Goal) -> Design | None:
     assert goal.W is not None
-    if goal.track:
-        require_trackable(model, goal)
     frequencies = np.zeros(0)
     for _ in range(SEARCHES):
         tuner = Tuner(Candidates(Scaled(model, goal, goal.W, frequencies)))
+        if goal.track:
+            _require_trackable(tuner.candidates)
         optimum = None if goal.track else tuner.textbook()
         plain = _textbook(model, goal) if optimum and not optimum.penalty else None
         if plain and Loop(model, plain.controller.linear()).peak <= tuner.bound:
@@ -134,14 +138,14 @@ def _robust(model: Model, goal: Goal) -> Design | None:
             break
         grid = loop.frequencies()
         frequencies = np.append(frequencies, grid[loop.sensitivity(grid) > 0.98 * best.peak])
-    remarks = [*_on_bounds(best._replace(peak=loop.peak), tuner)]
+    warnings = [*_on_bounds(best._replace(peak=loop.peak), tuner)]
     limit = _limit(best, tuner)
     if optimum and best.error > 1.005 * optimum.error > 0:
         limit = (
             f"The controller costs {best.error / optimum.error - 1:.0%} more than the textbook "
             f"optimum, whose sensitivity peak is {optimum.peak:.3g}. {limit or ''}"
         ).strip()
-    return Design(controller, [*remarks, *filter(None, [limit])])
+    return Design(controller, [limit] if limit else [], warnings=warnings)
 
 
 def _on_bounds(best: Choice, tuner: Tuner) -> Iterator[str]:
@@ -183,7 +187,7 @@ def _limit(best: Choice, tuner: Tuner) -> str | None:
     return f"{what} is limited by plant.u_rate." if np.isfinite(goal.u_step).any() else None
 
 
-def _on_own_poles(c: Controller, model: Model) -> Iterator[str]:
+def _on_own_poles(c: Controller) -> Iterator[str]:
     radius = spectral_radius(c.linear()[0]) if len(c.A) else 0.0
     if radius > 1 + INTEGRATOR:
         yield (

@@ -50,6 +50,12 @@ def balanced_gain(S: Array) -> Array:
     m = S.shape[-1]
     if m == 1:
         return np.abs(S[..., 0, 0])
+    if m == 2:  # balanced, both off-diagonal entries have the size of their geometric mean
+        total = (np.abs(S[..., [0, 1], [0, 1]]) ** 2).sum(-1) + 2 * np.abs(
+            S[..., 0, 1] * S[..., 1, 0]
+        )
+        twice = 2 * np.abs(determinant(S))
+        return (np.sqrt(total + twice) + np.sqrt((total - twice).clip(min=0))) / 2
     squares = (np.abs(S) ** 2 + 1e-60) * (1 - np.eye(m))
     weights = np.ones(S.shape[:-1])  # the squares of D
     for _ in range(BALANCING_SWEEPS):
@@ -57,10 +63,33 @@ def balanced_gain(S: Array) -> Array:
         for i in range(m):
             column, row = squares[..., i] * weights, squares[..., i, :] / weights
             weights[..., i] = np.sqrt(column.sum(-1) / row.sum(-1))
-        if np.abs(weights / before - 1).max() < 0.02:
+        if np.abs(weights / before - 1).max(initial=0) < 0.02:
             break
     S = S * np.sqrt(weights[..., :, None] / weights[..., None, :])
     return np.sqrt(np.linalg.eigvalsh(S.conj().mT @ S)[..., -1])
+
+
+# NumPy takes about a microsecond for each matrix of a stack, however small. Most plants have one or
+# two inputs, and for those the next three functions are several times quicker.
+
+
+def product(left: Array, right: Array) -> Array:
+    if left.shape[-1] > 2:
+        return left @ right
+    first = left[..., :1] * right[..., :1, :]
+    return first if left.shape[-1] == 1 else first + left[..., 1:] * right[..., 1:, :]
+
+
+def determinant(M: Array) -> Array:
+    if M.shape[-1] == 2:
+        return M[..., 0, 0] * M[..., 1, 1] - M[..., 0, 1] * M[..., 1, 0]
+    return M[..., 0, 0] if M.shape[-1] == 1 else np.linalg.det(M)
+
+
+def inverse(M: Array) -> Array:
+    if M.shape[-1] == 2:
+        return M[..., ::-1, ::-1].mT * [[1, -1], [-1, 1]] / determinant(M)[..., None, None]
+    return 1 / M if M.shape[-1] == 1 else np.linalg.inv(M)
 
 
 class Shifts:

@@ -47,9 +47,11 @@ def doubling(F: Array, G: Array, Q: Array, progress: Callable[[str], None] | Non
 
     Each pass doubles the horizon (Anderson, 1978), and F becomes the closed loop over it.
     """
-    P, identity = Q, np.eye(len(F))
+    P, identity, dgesv = Q, np.eye(len(F)), scipy.linalg.lapack.dgesv  # half NumPy's overhead
     for count in range(1, DOUBLINGS):
-        solved = np.linalg.solve(identity + G @ P, np.concatenate([F, G], 1))
+        *_, solved, singular = dgesv(identity + G @ P, np.concatenate([F, G], 1))
+        if singular:
+            return np.full_like(P, np.nan)
         VF, VG = solved[:, : len(F)], solved[:, len(F) :]
         F, G, P = F @ VF, G + F @ VG @ F.T, P + F.T @ P @ VF
         sizes = np.abs(F)

@@ -1,12 +1,13 @@
 """The best of the candidate controllers under the bounds on sensitivity, noise and rate."""
 
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
 
-from torchlqr.control.candidates import Candidates, Gains, inverse
-from torchlqr.control.frequency import balanced_gain
+from torchlqr.control.candidates import Candidates, Gains
+from torchlqr.control.frequency import balanced_gain, determinant, inverse, product
 from torchlqr.linalg import Array, spectral_radius
 
 NOISE_SHARE = 0.1  # of its tolerable effort, by which sensor noise may move an input
@@ -31,8 +32,25 @@ BOLDER_PRICE, FALLING_PRICE = 0.3, 2.0
 REFERENCE_PRICE, RESONANCE_PRICE = 0.2, 2.0
 UNBOUNDED_PEAK = 2.5  # without a bound, a peak beyond this must pay its way
 
-FIRST_GAINS, LATER_GAINS = 10, 7
-EVALUATIONS = 9  # in each refinement, for each number of the observer's tuning
+FIRST_GAINS, LATER_GAINS = 14, 7
+WORST = 1e9  # a score
+VALLEY = 1.5  # decades of R between two starts that count as different
+STEPS = 0.4, 0.15, 0.04  # decades: the size of the simplex in each refinement
+EVALUATIONS = 8  # in each refinement, for each number of the observer's tuning
+
+
+class Pairs(NamedTuple):
+    """One observer with each gain, as U u = -V y."""
+
+    tuning: Array
+    L: Array
+    U: Array
+    V: Array
+    S: Array  # the sensitivity
+    errors: Array
+    merits: Array  # the scores without any broken bound
+    peaks: Array  # of the diagonal of S, which no choice of units lowers
+    noises: Array
 
 
 class Choice(NamedTuple):
@@ -55,6 +73,7 @@ class Tuner:
         self.candidates, self.scaled = candidates, candidates.scaled
         scaled, goal = self.scaled, self.scaled.goal
         self.best: Choice | None = None
+        self._binding = np.zeros(len(scaled.model.plausible), bool)
         self.bound = goal.max_sensitivity or np.inf
         self.others_bound = 1 + PLAUSIBLE_SLACK * (self.bound - 1)
 
@@ -84,30 +103,46 @@ class Tuner:
     def search(self) -> Choice | None:
         softnesses = self.candidates.softnesses(FIRST_GAINS)
         self.use(softnesses)
-        for tuning in self.candidates.tunings():
-            self.score(tuning, self.best.score if self.best else np.inf)
+        starts = []
+        for tunings in self.candidates.tunings():
+            for tuning in tunings:
+                if (pairs := self._pairs(tuning)) is None:
+                    continue
+                self._choose(pairs, self.best.score if self.best else np.inf)
+                starts += zip(self._detuned(pairs), self.gains.softness, repeat(tuning))
+                if self.best and self.candidates.tracks and pairs.merits.min() > self.best.score:
+                    break  # a slower observer of this shape can only take up a load more slowly
+        if (first := self.best) is None:
+            return None
         reach = softnesses[1] - softnesses[0]
-        for step in 0.4, 0.15, 0.04:  # decades
-            if self.best is None:
-                break
-            self.use(self.best.softness + reach * np.linspace(-1, 1, LATER_GAINS))
-            start, reach = self.best.tuning, reach / 2.5
-            if not len(start):
-                self.score(start)
-                continue
-            simplex = start + step * np.vstack([0 * start, np.eye(len(start))])
-            options = {"initial_simplex": simplex, "maxfev": EVALUATIONS * len(start)}
-            scipy.optimize.minimize(self.score, start, method="Nelder-Mead", options=options)
+        self._refine(first.softness, first.tuning, reach, STEPS[0])
+        # A quick gain with a slow observer and the reverse are two valleys. Try the other one too.
+        far = [each for each in starts if abs(each[1] - first.softness) > VALLEY]
+        guess, softness, tuning = min(far, key=lambda each: each[0], default=(np.inf, 0, None))
+        if guess < first.score + 1:
+            self._refine(softness, tuning, reach, STEPS[0])
+        for count, step in enumerate(STEPS[1:], 1):
+            assert self.best is not None
+            self._refine(self.best.softness, self.best.tuning, reach / 2.5**count, step)
         return self.best
+
+    def _refine(self, softness: float, start: Array, reach: float, step: float) -> None:
+        self.use(softness + reach * np.linspace(-1, 1, LATER_GAINS))
+        if not len(start):
+            self.score(start)
+            return
+        simplex = start - step * np.vstack([0 * start, np.eye(len(start))])
+        options = {"initial_simplex": simplex, "maxfev": EVALUATIONS * len(start)}
+        scipy.optimize.minimize(self.score, start, method="Nelder-Mead", options=options)
 
     def use(self, softnesses: Array) -> None:
         """Prepare these gains, to be paired with each observer."""
         self.gains = self.candidates.gains(softnesses)
         self._lags = self._lags_lost(self.gains)
         if track := self.scaled.goal.track:
-            closed = _product(self.scaled.P[:, track], self.gains.inverse)
+            closed = product(self.scaled.P[:, track], self.gains.inverse)
             self._steps = closed / self._difference[:, None, None]
-            follows = _product(closed, self.gains.F[:, None])
+            follows = product(closed, self.gains.F[:, None])
             misses = np.abs(follows - np.eye(len(track))) / self._difference[:, None, None]
             self._reference_merits = (
                 REFERENCE_PRICE * np.log(misses.max(1).sum((1, 2)))
@@ -115,49 +150,64 @@ class Tuner:
                 - self._bolder_price * self.gains.softness.clip(max=0)
             )
 
-    def score(self, tuning: Array, cutoff: float = np.inf, L: Array | None = None) -> float:
-        """Of this observer with its best gain. A score beyond `cutoff` need not be exact."""
-        gains, tracks = self.gains, self.candidates.tracks
+    def score(self, tuning: Array, L: Array | None = None) -> float:
+        """Of this observer with its best gain."""
+        pairs = self._pairs(tuning, L)
+        return WORST if pairs is None else self._choose(pairs, WORST)
+
+    def _pairs(self, tuning: Array, L: Array | None = None) -> Pairs | None:
         L = self.candidates.observer(tuning.clip(-8, 4)) if L is None else L
-        factors = self.candidates.factors(gains, L) if len(gains.M) else None
+        factors = self.candidates.factors(self.gains, L) if len(self.gains.M) else None
         if factors is None:
-            return 1e9
+            return None
         U, V = factors
-        S, to_input = _product(gains.inverse, U), _product(gains.inverse, V)
-        spectra = _squares(to_input) @ self._sensors**2
+        S, to_input = product(self.gains.inverse, U), product(self.gains.inverse, V)
+        spectra = (to_input.real**2 + to_input.imag**2) @ self._sensors**2
         noises = np.sqrt(np.einsum("gwi,kwi->gki", spectra, self._noise_weights).max((1, 2)))
-        if tracks:
-            # The peak of the load step's spectrum is the summed error, unless that oscillates
-            # (the criterion Jv of Kristiansson and Lennartson, 2002).
-            errors = np.abs(_product(self._steps, U)).max(1).sum((1, 2))
+        if self.candidates.tracks:
+            # The peak of the load step's spectrum is the summed error, unless that oscillates.
+            errors = np.abs(product(self._steps, U)).max(1).sum((1, 2))
             merits = np.log(errors) + self._reference_merits
         else:
             errors = self._costs(to_input)
             merits = np.log(errors.clip(min=1e-300))
-        penalties = _price(noises, NOISE_PRICE) + LAG_PRICE * self._lags
-
-        # The dear parts are computed for the most promising gains only. No balancing lowers S_ii.
         peaks = np.abs(S.diagonal(axis1=2, axis2=3)).max((1, 2))
-        hopes = np.nan_to_num(merits + penalties + self._peak_price(peaks), nan=np.inf)
-        best = min(cutoff, 1e9)
+        return Pairs(tuning.copy(), L, U, V, S, errors, merits, peaks, noises)
+
+    def _choose(self, pairs: Pairs, cutoff: float) -> float:
+        """The least score, or `cutoff`. Its dear parts are computed only where they can matter."""
+        gains = self.gains
+        penalties = _price(pairs.noises, NOISE_PRICE) + LAG_PRICE * self._lags
+        hopes = np.nan_to_num(pairs.merits + penalties + self._peak_price(pairs.peaks), nan=np.inf)
         for i in hopes.argsort():
-            if hopes[i] >= best:
+            if hopes[i] >= cutoff:
                 break
-            peak = balanced_gain(S[i]).max()
-            penalty, merit = penalties[i] + self._peak_price(peak), merits[i]
-            if tracks and self._unstable_alone(U[i]):
-                merit += UNSTABLE_PRICE
-            if merit + penalty >= best:
+            U, V, peak = pairs.U[i], pairs.V[i], _peaks(pairs.S[i])
+            penalty = penalties[i] + self._peak_price(peak)
+            merit = pairs.merits[i] + UNSTABLE_PRICE * self._unstable_alone(U)
+            if merit + penalty >= cutoff:
                 continue
-            others = self._plausible_peaks(U[i], V[i])
-            excess = np.log((others / min(self.others_bound, 1e3)).clip(1, np.e))
-            penalty += PLAUSIBLE_PRICE * excess.sum()
-            best = min(best, merit + penalty)
-            if self.best is None or merit + penalty < self.best.score:
-                found = errors[i], peak, others, noises[i], self._lags[i], gains.softness[i]
-                matrices = gains.M[i], gains.F[i], L
-                self.best = Choice(merit + penalty, penalty, *found, tuning.copy(), matrices)
-        return float(best)
+            # Few of the plausible models ever bind. Only a new best pair meets them all.
+            record = self.best.score if self.best else np.inf
+            others = self._plausible_peaks(U, V, self._binding)
+            if merit + penalty + self._others_price(others) < record:
+                others = self._plausible_peaks(U, V, np.ones_like(self._binding))
+                self._binding |= (others > self.others_bound) & (others == others.max(initial=0))
+            penalty += self._others_price(others)
+            cutoff = min(cutoff, merit + penalty)
+            if merit + penalty < record:
+                found = pairs.errors[i], peak, others, pairs.noises[i], self._lags[i]
+                place = gains.softness[i], pairs.tuning, (gains.M[i], gains.F[i], pairs.L)
+                self.best = Choice(merit + penalty, penalty, *found, *place)
+        return float(cutoff)
+
+    def _detuned(self, pairs: Pairs) -> Array:
+        """A guess of the scores within the bounds: the error grows as the excess must shrink."""
+        excess = np.maximum((pairs.peaks - 1) / (self.bound - 1), pairs.noises).clip(min=1)
+        return np.nan_to_num(pairs.merits + LAG_PRICE * self._lags + np.log(excess), nan=np.inf)
+
+    def _others_price(self, peaks: Array) -> float:
+        return PLAUSIBLE_PRICE * np.log((peaks / min(self.others_bound, WORST)).clip(1, np.e)).sum()
 
     def _peak_price(self, peaks: Array) -> Array:
         if np.isfinite(self.bound):
@@ -166,28 +216,24 @@ class Tuner:
 
     def _costs(self, to_input: Array) -> Array:
         scaled = self.scaled
-        u = -_product(to_input, scaled.noise_response)
-        z = np.concatenate([scaled.noise_response + _product(scaled.P, u), u], 2)
+        u = -product(to_input, scaled.noise_response)
+        z = np.concatenate([scaled.noise_response + product(scaled.P, u), u], 2)
         weighted = np.tensordot(z, scaled.W, (2, 0)).swapaxes(2, 3)
         return (z.conj() * weighted).real.sum((2, 3)) @ scaled.widths
 
-    def _plausible_peaks(self, U: Array, V: Array) -> Array:
+    def _plausible_peaks(self, U: Array, V: Array, which: Array) -> Array:
         """Infinite where the loop is unstable, which Nyquist's criterion tells."""
-        responses, turns = self.scaled.plausible
-        if not len(responses):
+        if not which.any():
             return np.zeros(0)
-        difference = U + _product(V, responses)
-        S = _product(inverse(difference), U)
-        # The Frobenius norm bounds the gain, so most frequencies need no balancing.
-        sizes = np.abs(S.diagonal(axis1=2, axis2=3)).max(2)
-        if len(U[0]) > 1:
-            near = sizes >= 0.85 * sizes.max(1, keepdims=True)
-            sizes[near] = balanced_gain(S[near])
-        return np.where(np.abs(_turn(difference) + turns) < np.pi / 2, sizes.max(1), np.inf)
+        responses, turns = self.scaled.plausible
+        difference = U + product(V, responses[which])
+        stable = np.abs(_turn(difference) + turns[which]) < np.pi / 2
+        return np.where(stable, _peaks(product(inverse(difference), U)), np.inf)
 
     def _unstable_alone(self, U: Array) -> bool:
         """The zeros of det U are the controller's poles: each integrator takes a quarter turn."""
-        return bool(_turn(U) < -np.pi / 2 * (len(self.scaled.goal.track) + 1))
+        integrators = len(self.scaled.goal.track)
+        return bool(integrators and _turn(U) < -np.pi / 2 * (integrators + 1))
 
     def _lags_lost(self, gains: Gains) -> Array:
         """How often the actuator's time for a full swing must be halved for each gain to be safe.
@@ -212,16 +258,18 @@ def _price(ratios: Array, price: tuple[float, float]) -> Array:
     return price[0] * (ratios > 1) + price[1] * np.log(np.maximum(ratios, 1))
 
 
-def _product(left: Array, right: Array) -> Array:
-    """`@`, which is slow for many tiny matrices."""
-    return left * right if left.shape[-1] == 1 else left @ right
-
-
-def _squares(values: Array) -> Array:
-    return values.real**2 + values.imag**2
+def _peaks(S: Array) -> Array:
+    """Over the frequencies of S, (..., frequencies, m, m)."""
+    sizes = np.abs(S)
+    least = sizes.diagonal(axis1=-2, axis2=-1).max(-1)
+    if S.shape[-1] > 1:  # the gain in any units bounds the balanced one, so most need no balancing
+        most = np.sqrt(sizes.sum(-1).max(-1) * sizes.sum(-2).max(-1))
+        doubtful = most > least.max(-1, keepdims=True)
+        least[doubtful] = balanced_gain(S[doubtful])
+    return least.max(-1)
 
 
 def _turn(M: Array) -> Array:
     """How far the phase of the determinant turns over the frequencies."""
-    values = M[..., 0, 0] if M.shape[-1] == 1 else np.linalg.det(M)
+    values = determinant(M)
     return np.angle(values[..., 1:] * values[..., :-1].conj()).sum(-1)
