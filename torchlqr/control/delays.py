@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
 
 from torchlqr.control.model import Model
 from torchlqr.linalg import Array
@@ -112,20 +111,3 @@ class Delayed:
             if 0 < k < len(queue):
                 push[:, queue[k - 1]] = column
         return push
-
-
-def behind_queues(core: Model, delays: tuple[int, ...]) -> Model:
-    """The model whose inputs reach `core` so many samples late."""
-    n = len(core.A)
-    A = scipy.linalg.block_diag(core.A, *(np.eye(delay, k=1) for delay in delays))
-    B, start = np.zeros((len(A), len(delays))), n
-    for i, delay in enumerate(delays):
-        if delay:
-            A[:n, start], B[start + delay - 1, i] = core.B[:, i], 1.0
-        else:
-            B[:n, i] = core.B[:, i]
-        start += delay
-    rows = (0, len(A) - n), (0, 0)
-    C, L = np.pad(core.C.T, rows).T, np.pad(core.L, rows)
-    E = None if core.E is None else np.pad(core.E, rows)
-    return replace(core, A=A, B=B, C=C, L=L, E=E, delays=delays)

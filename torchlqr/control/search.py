@@ -15,7 +15,10 @@ FLOOR_SHARE = 0.3  # the same without a reference, for the part of the floor tha
 RATE_SHARE = 0.5  # of its most change in a sample, by which sensor noise may change an input
 PLAUSIBLE_SLACK = 1.4  # on the peak's excess over 1: a bound of 1.6 is 1.84 on the other models
 GRID_MARGIN = 0.997  # of the bound, for a peak that lies between two frequencies
-SWING = 10.0  # tolerable efforts that an input without limits is taken to swing by
+# An input without limits is taken to swing by at least this many tolerable efforts, and by what a
+# step of the reference asks for: one of this many tolerable errors, or as large as in the log.
+SWING = 10.0
+HALVINGS = 8
 
 # The score is the logarithm of the error, so a price of 1 is worth a factor e in it. A broken bound
 # has a fixed price and one for each factor e beyond it. Where no candidate keeps them all, these
@@ -78,7 +81,7 @@ class Tuner:
         self.others_bound = 1 + PLAUSIBLE_SLACK * (self.bound - 1)
 
         span, step = (goal.u_max - goal.u_min) / scaled.efforts, goal.u_step / scaled.efforts
-        self._swing_time = np.where(np.isfinite(span), span, SWING) / step
+        self._span, self._step = span, step
         falls = np.isfinite([goal.u_min, goal.u_max]).any() and scaled.model_is_unstable
         self._bolder_price = FALLING_PRICE if falls else BOLDER_PRICE
         self._difference = 2 * np.sin(scaled.grid / 2)  # the gain of 1 - 1/z
@@ -238,19 +241,26 @@ class Tuner:
     def _lags_lost(self, gains: Gains) -> Array:
         """How often the actuator's time for a full swing must be halved for each gain to be safe.
 
-        An input that runs at its rate limit lags by up to half that time, and the gain must stay
-        stable behind a lag of all of it. The observer is told the limited input, so it has no part.
+        An input that runs at its rate limit lags by up to half that time, so for a margin twice the
+        gain must be stable behind a lag of all of it. The observer is told the limited input, and
+        has no part in this.
         """
-        A, B = self.scaled.core.A, self.scaled.core.B
-        lost = np.zeros(len(gains.K), int)
-        for halvings in range(6):
-            if (times := self._swing_time / 2**halvings).max() <= 1:
+        scaled, lost = self.scaled, np.zeros(len(gains.K), int)
+        A, B, track = scaled.core.A, scaled.core.B, scaled.goal.track
+        logged = (
+            0 if scaled.model.scale is None else scaled.model.scale[track] / scaled.errors[track]
+        )
+        kicks = np.abs(gains.F) @ (np.maximum(logged, SWING) + np.zeros(len(track)))
+        swings = np.where(np.isfinite(self._span), self._span, np.maximum(2 * kicks, SWING))
+        for halvings in range(HALVINGS):
+            times = swings / self._step / 2**halvings
+            if times.max(initial=0) <= 1:
                 break
-            share = 1 / times.clip(min=1)
-            kept = np.tile(np.diag(1 - share), (len(lost), 1, 1))
-            applied = np.concatenate([-share[:, None] * gains.K, kept], 2)
-            state = np.pad(A, ((0, 0), (0, len(share)))) + B @ applied
-            lost += spectral_radius(np.concatenate([state, applied], 1)) >= 1
+            share = 1 / times.clip(min=1)[..., None]
+            applied = np.concatenate([-2 * share * gains.K, (1 - share) * np.eye(B.shape[1])], 2)
+            state = np.pad(A, ((0, 0), (0, B.shape[1]))) + B @ applied
+            unstable = spectral_radius(np.concatenate([state, applied], 1)) >= 1
+            lost += unstable & (times.max(1) > 1)
         return lost
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from torchlqr.control.delays import Delayed, behind_queues
+from torchlqr.control.delays import Delayed
 from torchlqr.control.goal import numbered
 from torchlqr.control.model import Model
 from torchlqr.control.riccati import riccati
@@ -54,8 +54,8 @@ def as_model(candidate: Any, dt: float | None, usual_dt: float | None = None) ->
     p, m = D.shape
     names: dict[str, Any] = {"y_names": (*numbered("y", p),), "u_names": (*numbered("u", m),)}
     quiet = Model(A, B, C, 0 * C.T, np.eye(p), np.zeros(p), np.zeros(m), dt=dt, **names)
-    found = Delayed.of(behind_queues(quiet, delays))
-    return behind_queues(_with_noise(found.core), tuple(found.delays.tolist()))
+    found = Delayed.of(quiet.delayed(delays))
+    return _with_noise(found.core).delayed(tuple(found.delays.tolist()))
 
 
 def _same_dt(own: float | None, given: float | None) -> float | None:
