@@ -101,8 +101,8 @@ def test_the_c_closes_the_loop_as_python_does(board, float32, name):
     limits = {"u_min": hand - 1.2, "u_max": hand + 1.5, "u_step": np.full(len(hand), 0.9)}
     offset, wanted = np.array([7.0, -3])[: len(hand)], np.array([12.0, -4])[: len(hand)]
     c = replace(c, y0=offset, **limits)
-    if name == "stored motor":  # an angle, whose measurement and reference are whole turns off
-        c, offset, wanted = replace(c, periods=np.array([2.0])), offset - 4, wanted - 0.7
+    if name == "stored motor":  # an angle that passes the point opposite y0, from 0.9 to 1.2
+        c, offset, wanted = replace(c, periods=np.array([2.0])), offset - 3.2, wanted + 0.2
     tables = {"A": rig.A, "B": rig.B, "C": rig.C, "start": x, "hand": hand, "load": load}
     tables |= {"offset": offset, "wanted": wanted}
     found = run(board, float32, c, LOOP, f"-DN={len(x)}", **tables)
