@@ -167,6 +167,17 @@ def test_a_controller_of_zeros_compiles_without_warnings(board, float32):
     assert run(board, float32, c, program) == 3
 
 
+@pytest.mark.parametrize(("board", "float32"), HOSTS[:1])
+def test_the_c_may_start_at_its_first_measurement(board, float32):
+    program = """static void run(void) {
+        controller_state state; double u; const double y[] = {2, 0.1, 0.2};
+        controller_reset(&state);
+        for (int t = 0; t < 2; ++t) { controller_step(&state, y + t, 0, &u); show(u); } }"""
+    c = stored("crane", starts_at_y=True)
+    expected = [*c.step([2, 0.1]), *c.step([0.1, 0.2])]
+    np.testing.assert_allclose(run(board, float32, c, program), expected, rtol=1e-10)
+
+
 def delayed(samples):
     """The stored motor's controller with a longer queue."""
     c, more = stored("motor"), [2] * samples

@@ -32,7 +32,9 @@ def test_a_controller_of_format_1_steps_as_the_release_did(name):
     y, reference, u = np.split(rows, np.cumsum([len(c.y0), len(c.track)]), axis=1)
     np.testing.assert_allclose([*map(c.step, y, reference)], u, rtol=1e-12, atol=1e-12)
     content = json.loads((STORED / f"{name}.json").read_text())
-    assert all(content[key] == value for key, value in c.record().items() if key != "u_step")
+    assert all(
+        c.record()[key] == content[key] for key in content.keys() - {"format", "law", "verdict"}
+    )
 
 
 def test_a_plain_gain_wraps_angles_clips_and_passes_over_a_lost_measurement():
@@ -69,6 +71,17 @@ def test_reset_gives_the_state_that_a_long_time_by_hand_gives(name):
     at_once.reset(y_turned, u)
     np.testing.assert_allclose(at_once.state, by_hand.state, atol=1e-9)
     np.testing.assert_allclose(at_once.step(y), by_hand.step(y), atol=1e-7)
+
+
+def test_a_controller_may_start_at_its_first_measurement():
+    stored("crane", starts_at_y=True).save("c.json")
+    c, told = Controller.load("c.json"), stored("crane")
+    told.reset([2, 0.1])
+    for y in [2, 0.1], [2.1, 0.2]:
+        assert c.step(y) == told.step(y)
+    c.reset([3, 0])
+    told.reset([3, 0])
+    assert c.step([2, 0.1]) == told.step([2, 0.1])
 
 
 def test_reset_serves_an_integrator_that_is_no_observer():

@@ -24,7 +24,7 @@ AVR_LARGEST_ARRAY = 32767 // 4  # entries; its compiler refuses more, even if th
 _CODE = """
 typedef struct {{
     {real} s[{slots}]; /* the observer's state */
-    {real} du[{NAME}_NUM_INPUTS]; /* the input that was last applied, less u0 */
+    {real} du[{NAME}_NUM_INPUTS]; /* the input that was last applied, less u0 */{started}
 }} {name}_state;
 
 /* x, unless it is NaN or {largest:g} or more in size. Its bits tell that even under -ffast-math. */
@@ -48,7 +48,7 @@ static inline void {name}_reset_at({name}_state *state, const {real} *y, const {
 {reset}
 }}
 
-/* Start at the operating point. */
+/* Start at {start}. */
 static inline void {name}_reset({name}_state *state)
 {{
     {name}_reset_at(state, 0, 0);
@@ -109,6 +109,8 @@ def controller_header(c: "Controller", name: str, float32: bool, notes: Sequence
         slots=max(len(c.A), 1),
         largest=LARGEST,
         largest_bits=int(np.float32(LARGEST).view(np.uint32)),
+        started="\n    int started; /* or else the next step resets to its y */" * c.starts_at_y,
+        start="the first measurement" if c.starts_at_y else "the operating point",
         turns=turns,
         reset=_block(writer.reset(), "dy", "s"),
         step=_block(writer.step(), "s", "e", "reference", *["r"] * bool(c.track)),
@@ -204,6 +206,8 @@ class _Writer:
             yield f"for (int i = {rows[-1]}; i >= {rows[0]}; --i) s[i] = s[i + {ahead}];"
         if not len(c.A):
             yield "s[0] = 0;"
+        if c.starts_at_y:
+            yield "state->started = y || u;"
 
     def step(self) -> Iterator[str]:
         c, real = self.c, self.dialect.real
@@ -211,6 +215,8 @@ class _Writer:
             yield f"{real} r[{self.name.upper()}_NUM_REFERENCES];"
         if self.computed:
             yield f"{real} next[{len(self.computed)}];"
+        if c.starts_at_y:
+            yield from ("", f"if (!state->started) {self.name}_reset_at(state, y, 0);")
         yield from ("", "/* The innovation e. A lost measurement counts as the expected one. */")
         yield from self._innovation()
         if c.track:
@@ -228,7 +234,7 @@ class _Writer:
             deviation = self._less(f"u[{i}]", u0)
             yield f"change[{i}] = {name}_finite_or({deviation}, du[{i}]) - du[{i}];"
             yield f"du[{i}] = {name}_finite_or({deviation}, du[{i}]);"
-        for i in np.flatnonzero(c.B.any(1)):
+        for i in np.flatnonzero(c.B.any(1)).tolist():
             moved = self.dialect.sum([(1, f"s[{i}]"), *terms(c.B[i], "change")])
             yield f"s[{i}] = {name}_finite({moved});"
 

@@ -48,6 +48,7 @@ class Controller:
     u_names: list[str]
     dt: float | None
     u_step: Array = field(default_factory=lambda: np.array(np.inf))  # the most change in a sample
+    starts_at_y: bool = False  # after a bare reset(), the first step resets to its own y
     state: Array = field(init=False)
     u_last: Array = field(init=False)  # the input that was last applied
     # "level" and "reasons", or None if it was never checked. A copy made by `replace` has none.
@@ -90,6 +91,7 @@ class Controller:
 
     def reset(self, y: Any = None, u: Any = None) -> None:
         """Start as if the plant had long rested at y under u. They default to y0 and u0."""
+        self._awaits_y = self.starts_at_y and y is None and u is None
         dy = np.zeros(len(self.y0))
         if y is not None:
             dy = finite_or(_sample("y", y, self.y_names) - self.y0, 0.0)
@@ -104,6 +106,8 @@ class Controller:
 
     def step(self, y: Any, reference: Any = None) -> Array:
         """The input for one sample. A measurement that is not finite counts as the expected one."""
+        if self._awaits_y:
+            self.reset(y)
         predicted = self.C @ self.state
         e = self._innovation(_sample("y", y, self.y_names) - self.y0 - predicted)
         u = self.u0 - self.K @ self.state - self.D @ e

@@ -74,6 +74,8 @@ def arguments(record: Mapping[str, Any]) -> Record:
     values["u_min"] = _limits(record["u_min"], m, -np.inf)
     values["u_max"] = _limits(record["u_max"], m, np.inf)
     values["u_step"] = _limits(record.get("u_step", [None] * m), m, np.inf)  # since format 2
+    values["starts_at_y"] = record.get("starts_at_y", False)  # since format 2
+    _require(isinstance(values["starts_at_y"], bool), "starts_at_y must be true or false")
     _require(all(i in range(p) for i in record["track"]), "track must count y_names from 0")
     values["track"] = [int(i) for i in record["track"]]
     dt = values["dt"] = None if record["dt"] is None else float(_array(record, "dt", ()))
