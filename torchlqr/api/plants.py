@@ -78,7 +78,7 @@ def _as_on_the_command_line(name: str, given: dict[str, Any]) -> tuple[Problem, 
 
 
 def _kind_of(path: Path, given: Mapping[str, Any]) -> str:
-    """An archive or a JSON file can be a "file" or "data", so the keywords decide, or else its variables."""
+    """An archive or JSON can be a "file" or "data". The keywords decide, or else its variables."""
     if path.suffix.lower() not in (".mat", ".npz", ".json"):
         return "file" if path.suffix.lower() in (".yaml", ".yml") else "data"
     named = {key for key, value in given.items() if value is not None} - {"dt"}
