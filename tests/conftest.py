@@ -31,6 +31,13 @@ def _own_folder_and_plain_logging(tmp_path, monkeypatch):
     logger.setLevel(logging.NOTSET)
 
 
+@pytest.fixture(autouse=True)
+def _page_only_where_wanted(request, monkeypatch):
+    """Drawing a run's page takes longer than most runs. tests/plotting draws one of each kind."""
+    if not request.node.get_closest_marker("page"):
+        monkeypatch.setattr("torchlqr.api.runs._has_page", lambda *_: False)
+
+
 @pytest.fixture
 def cli(monkeypatch, capsys):
     """Runs a command in this process. An exception that would be a traceback fails the test."""

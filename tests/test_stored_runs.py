@@ -31,6 +31,7 @@ def test_a_run_on_a_simulator_goes_on_to_the_same_gain():
     np.testing.assert_allclose(result.K, np.loadtxt("r/expected.csv", delimiter=","), atol=1e-6)
 
 
+@pytest.mark.page
 def test_a_finished_run_keeps_its_controller_and_gets_its_files(cli):
     shutil.copytree(STORED / "finished_log_of_outputs", "r")
     before = summary_of("r")

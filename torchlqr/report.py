@@ -14,9 +14,9 @@ def main() -> None:
     arguments = parser.parse_args()
     output = arguments.output or arguments.folders[0] / "report"
     with command():
+        from torchlqr.formats import SUMMARY
         from torchlqr.plotting.overview import write_report
         from torchlqr.plotting.page import write_page
-        from torchlqr.runs.formats import SUMMARY
 
         print(write_report(arguments.folders, output))
         print(f"Figures and tables are in {output}")

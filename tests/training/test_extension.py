@@ -7,8 +7,8 @@ import pytest
 from tests.helpers import SMALL, plant, summary_of
 from torchlqr import learn
 from torchlqr.algorithms import Learner
+from torchlqr.formats import read_curves
 from torchlqr.plotting import page
-from torchlqr.runs.formats import read_curves
 
 
 @pytest.fixture(autouse=True)

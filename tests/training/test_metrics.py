@@ -9,8 +9,8 @@ from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin
 from tests.helpers import column, plant, session
 from torchlqr import Plant, learn
 from torchlqr.control.oracle import Policy
+from torchlqr.formats import read_curves
 from torchlqr.linalg import svec
-from torchlqr.runs.formats import read_curves
 
 ERRORS = ("cost", "critic", "actor")
 

@@ -13,9 +13,9 @@ from torchlqr.api.result import Result
 from torchlqr.api.runs import carry_out
 from torchlqr.envs.recorded import Dataset
 from torchlqr.errors import InputError, suggestion
+from torchlqr.formats import CHECKPOINT, remarks
 from torchlqr.problems.runs import check_first
 from torchlqr.runs import checkpoint
-from torchlqr.runs.formats import CHECKPOINT, remarks
 from torchlqr.settings import build
 from torchlqr.training.config import RunConfig, defaults
 

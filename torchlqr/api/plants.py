@@ -12,6 +12,7 @@ from torchlqr.control.matrices import as_array
 from torchlqr.control.plant import Plant, is_state_space
 from torchlqr.envs.simulator import Simulator
 from torchlqr.errors import InputError, suggestion
+from torchlqr.formats import strict
 from torchlqr.problems.change import CHANGE_KEYS
 from torchlqr.problems.keys import refuse
 from torchlqr.problems.problem import Problem
@@ -20,7 +21,6 @@ from torchlqr.problems.steps import STRUCTURE_KEYS
 from torchlqr.readers.choice import LOG_KEYS
 from torchlqr.readers.logs import Log
 from torchlqr.readers.sources import is_log
-from torchlqr.runs.formats import strict
 from torchlqr.training.config import bundled, defaults
 
 _NAMED_ONLY = ("path", "id", "kwargs", "spectral_radius")  # of "file", "data", "gym" and "random"

@@ -12,9 +12,9 @@ from torchlqr.checks.verdict import Verdict
 from torchlqr.control.controller import Controller
 from torchlqr.control.model import Model
 from torchlqr.errors import InputError
+from torchlqr.formats import chosen
 from torchlqr.linalg import Array
 from torchlqr.modules import Actor, Critic
-from torchlqr.runs import controllers
 from torchlqr.runs.costs import in_words
 from torchlqr.runs.models import model_from
 
@@ -34,7 +34,7 @@ class Result:
     @property
     def K(self) -> Array:
         """The gain, (m, n), for u = u0 - K(x - y0)."""
-        seed = controllers.chosen(self.summary)
+        seed = chosen(self.summary)
         if self.summary["best_seed"] is None:
             raise InputError(f"Every seed diverged. {seed['message']}")
         if seed["K"] is None:
@@ -45,7 +45,8 @@ class Result:
 
     @cached_property
     def controller(self) -> Controller:
-        return controllers.controller_from(controllers.chosen(self.summary)["controller"])
+        seed = chosen(self.summary)
+        return Controller.from_record(seed["controller"] | {"verdict": seed["verdict"]})
 
     @cached_property
     def model(self) -> Model | None:
@@ -55,7 +56,7 @@ class Result:
     @property
     def verdict(self) -> Verdict:
         return Verdict(
-            **controllers.chosen(self.summary)["verdict"],
+            **chosen(self.summary)["verdict"],
             margins=self.summary["verdict"]["margins"],
         )
 
@@ -75,7 +76,7 @@ class Result:
         return plot(self.summary, self.curves)
 
     def __repr__(self) -> str:
-        summary, best = self.summary, controllers.chosen(self.summary)
+        summary, best = self.summary, chosen(self.summary)
         counts = Counter(seed["status"] for seed in summary["seeds"])
         samples = max(seed["samples"] for seed in summary["seeds"])
         facts = {"seeds": ", ".join(f"{count} {status}" for status, count in counts.items())}

@@ -16,15 +16,17 @@ def carry_out(
     method: type[Learner] | None = None,
     **how: bool,
 ) -> runs.Run:
-    run = runs.carry_out(problem, config, folder, method, **how)
-    if folder and not _is_benchmark(config.plant):
+    has_page = folder is not None and _has_page(config.plant)
+    run = runs.carry_out(problem, config, folder, method, for_page=has_page, **how)
+    if folder and has_page:
         from torchlqr.plotting.page import write_page  # late: Matplotlib is slow to import
 
         write_page(folder)
     return run
 
 
-def _is_benchmark(plant: dict[str, Any]) -> bool:
+def _has_page(plant: dict[str, Any]) -> bool:
+    """Benchmarks have none."""
     if plant["kind"] == "matrices" and plant["name"] in bundled("plant"):
-        return bool(plant["A"] == defaults("plant", plant["name"]).get("A"))
-    return bool(plant["kind"] == "random")
+        return bool(plant["A"] != defaults("plant", plant["name"]).get("A"))
+    return bool(plant["kind"] != "random")

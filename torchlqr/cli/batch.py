@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 
 from torchlqr.cli import job
 from torchlqr.cli.sweeps import outcome
-from torchlqr.runs.formats import SUMMARY, read_summary
+from torchlqr.formats import SUMMARY, read_summary
 from torchlqr.settings import build
 from torchlqr.training.config import CONF, OPERATIONAL, RunConfig
 

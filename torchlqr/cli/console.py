@@ -3,8 +3,8 @@
 from typing import Any
 
 from torchlqr.control.margins import describe
+from torchlqr.formats import remarks
 from torchlqr.runs.costs import in_words
-from torchlqr.runs.formats import remarks
 from torchlqr.runs.models import model_from
 
 _SHOWN = 20  # seeds, and poles
@@ -53,7 +53,7 @@ def _controller(best: dict[str, Any], summary: dict[str, Any]) -> list[str]:
     if best["K"] is None:
         lines = [f"Learned an observer-based controller with {len(c['A'])} states {seed}"]
         if model := model_from(summary["model"]):
-            lines += [f"Fitted model: {model.structure()}"]
+            lines += str(model).splitlines()[:_SHOWN]
     else:
         law = "u = u0 - K(x - y0)" if moved else "u = -Kx"
         lines = [f"Learned K, for {law} {seed}", *_matrix(best["K"])]

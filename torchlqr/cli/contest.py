@@ -11,9 +11,9 @@ import numpy as np
 from torchlqr.cli.batch import composed, run_all
 from torchlqr.cli.entries import ENTRIES, FACTORS
 from torchlqr.errors import InputError
+from torchlqr.formats import SUMMARY, read_summary
 from torchlqr.plotting.standings import write_leaderboard
 from torchlqr.problems.sources import from_config
-from torchlqr.runs.formats import SUMMARY, read_summary
 from torchlqr.settings import build
 from torchlqr.training.config import RunConfig
 from torchlqr.training.metrics import measure

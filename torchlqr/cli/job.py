@@ -16,7 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torchlqr.cli import sweeps
 from torchlqr.cli.console import closing_report
 from torchlqr.errors import InputError, command, explain, is_expected, show_notes
-from torchlqr.runs.formats import CHECKPOINT, PAGE, remarks
+from torchlqr.formats import CHECKPOINT, PAGE, remarks
 from torchlqr.settings import build
 from torchlqr.training.config import OPERATIONAL, RunConfig, conflict, flatten
 

@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchlqr.cli.console import aligned
 from torchlqr.errors import InputError
-from torchlqr.runs.formats import (
+from torchlqr.formats import (
     FAILURE,
     FORMATS,
     SUMMARY,

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from torchlqr import formats
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
-from torchlqr.runs import formats
 from torchlqr.training.config import OPERATIONAL, flatten
 
 log = logging.getLogger(__name__)

@@ -7,10 +7,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
+from torchlqr.control.controller import Controller
+from torchlqr.formats import chosen
 from torchlqr.linalg import Array
 from torchlqr.plotting import charts, figures
 from torchlqr.plotting.groups import Group, Seed
-from torchlqr.runs.controllers import chosen
 
 _WITH_ORACLE = {key: figures.TITLES[key] for key in ("gain_error", "cost_gap")}
 _WITHOUT = {"observed_cost": figures.TITLES["observed_cost"], "gain_norm": "norm of the gain"}
@@ -24,16 +25,14 @@ class _ShownOnce(Figure):
 
 
 def plot(summary: Mapping[str, Any], curves: Mapping[str, Array]) -> Figure:
-    """The learning curves. A log of outputs has none, and shows its model against unseen data."""
+    """The learning curves. A fit of a log has none, and shows the log beside its model."""
+    if np.count_nonzero(curves["samples"]) < 2 and summary.get("free_run"):
+        controller = Controller.from_record(chosen(summary)["controller"])
+        return charts.free_run(summary["free_run"], controller, plt.figure(FigureClass=_ShownOnce))
     figure = plt.figure(figsize=(8.6, 3.4), layout="constrained", FigureClass=_ShownOnce)
-    verdict = summary["verdict"]
-    figure.suptitle(
-        f"{summary['algo']} on {summary['plant']}: {verdict['level']}", parse_math=False
-    )
-    if np.count_nonzero(curves["samples"]) < 2 and verdict.get("held_out"):
-        _held_out(figure, verdict["held_out"], chosen(summary)["controller"]["y_names"])
-    else:
-        _learning(figure, summary, curves)
+    title = f"{summary['algo']} on {summary['plant']}: {summary['verdict']['level']}"
+    figure.suptitle(title, parse_math=False)
+    _learning(figure, summary, curves)
     return figure
 
 
@@ -58,18 +57,3 @@ def _learning(figure: Figure, summary: Mapping[str, Any], curves: Mapping[str, A
         figures.note_divergence(panel, [group], {group.label: line})
         if not panel.has_data():  # a log axis cannot be drawn without limits
             panel.set(xscale="linear", yscale="linear")
-
-
-def _held_out(figure: Figure, record: Mapping[str, Any], names: list[str]) -> None:
-    rows = [*zip(names, record["measured"], record["predicted"], strict=True)][
-        : charts.MOST_OUTPUTS
-    ]
-    figure.set_figheight(1.6 + 1.3 * len(rows))
-    axes = figure.subplots(len(rows), sharex=True, squeeze=False)[:, 0]
-    for panel, (name, measured, predicted) in zip(axes, rows, strict=True):
-        panel.plot(np.array(measured, float), color=charts.GREY, linewidth=2.2, label="measured")
-        panel.set_ylim(panel.get_ylim())  # a model that runs away must not flatten the data
-        panel.plot(np.array(predicted, float), color=charts.BLUE, linewidth=1, label="model")
-        panel.set_ylabel(name, parse_math=False)
-    axes[-1].set_xlabel("samples that the model has not seen")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)

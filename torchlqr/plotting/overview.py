@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from torchlqr.formats import write_atomically
 from torchlqr.plotting import figures, tables
 from torchlqr.plotting.groups import load_groups
-from torchlqr.runs.formats import write_atomically
 
 
 def write_report(roots: Sequence[Path], output: Path) -> str:

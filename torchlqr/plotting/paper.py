@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from torchlqr.formats import write_atomically
 from torchlqr.linalg import Array
 from torchlqr.plotting import figures, tables
 from torchlqr.plotting.figures import AVERAGES, GUIDE, TITLES
 from torchlqr.plotting.groups import Group, load_groups
-from torchlqr.runs.formats import write_atomically
 
 EXAMPLES = {"ex1": "Example 1", "ex2": "Example 2"}
 METHODS = {

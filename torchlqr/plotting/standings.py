@@ -8,9 +8,9 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from torchlqr.control.plant import Plant
+from torchlqr.formats import write_atomically
 from torchlqr.plotting import figures, tables
 from torchlqr.plotting.groups import Group, load_groups
-from torchlqr.runs.formats import write_atomically
 from torchlqr.training.config import defaults
 
 GOOD_GAP = 0.01

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from torchlqr.formats import write_atomically
 from torchlqr.plotting.groups import Group
-from torchlqr.runs.formats import write_atomically
 
 Row = dict[str, Any]
 GAIN_LEVELS = (0.3, 0.1, 0.03)

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from torchlqr.checks.evidence import Evidence
-from torchlqr.control.controller import Controller
 from torchlqr.control.design import require_trackable
 from torchlqr.control.goal import Goal, numbered
-from torchlqr.control.loop import Loop
 from torchlqr.control.model import Model
 from torchlqr.control.plant import Plant
 from torchlqr.envs.linear import LinearEnv
@@ -48,8 +46,7 @@ class KnownProblem(Problem):
         if goal.u0 is None and ((goal.u_min > 0) | (goal.u_max < 0)).any():
             raise InputError("The input's limits leave out 0. Give the input at rest as plant.u0.")
         if goal.track:
-            optimal = Controller.of_gain(plant.optimum[0], goal).linear()
-            require_trackable(Loop(Model.of_state(plant.A, plant.B, plant.D0), optimal), goal)
+            require_trackable(Model.of_state(plant.A, plant.B, plant.D0), goal)
         arrays = [getattr(plant, key) for key in MATRICES]
         return cls(name, LinearEnv, plant, plant.K0, digest(*arrays), goal, doubts)
 

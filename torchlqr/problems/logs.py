@@ -19,6 +19,7 @@ from torchlqr.envs.recorded import Dataset, RecordedEnv
 from torchlqr.identification.excitation import require_variety
 from torchlqr.identification.weights import fit_weights, subsample
 from torchlqr.linalg import Array
+from torchlqr.problems.illustrations import log_and_model
 from torchlqr.problems.keys import refuse, starting_gain, tracked
 from torchlqr.problems.problem import Outcome, Problem, digest, from_gain
 from torchlqr.problems.steps import STRUCTURE_KEYS, as_applied, identify, rows_per_step
@@ -75,6 +76,10 @@ class LogProblem(Problem):
                 fitted = replace(self.model, A=fitted.A, B=fitted.B, L=fitted.A, S=fitted.S)
             self._outcomes[K.tobytes()] = self._checked(from_gain(K, fitted, goal), goal, K, fitted)
         return self._outcomes[K.tobytes()]
+
+    def free_run(self, outcome: Outcome) -> dict[str, Any]:
+        every = rows_per_step(self.log, self.structure["control_dt"])
+        return log_and_model(self.log, outcome.fitted or self.model, every)
 
     def _checked(
         self, design: Design, goal: Goal, K: Array | None, fitted: Model | None

@@ -37,6 +37,10 @@ class Problem(Task, ABC):
     def outcome(self, session: Session, seed: int, again: bool = False) -> Outcome:
         """Of the seed at this place. With `again`, evidence that varies is gathered anew."""
 
+    def free_run(self, outcome: Outcome) -> dict[str, Any] | None:
+        """The source's data beside the model, where there are any to show."""
+        return None
+
     @property
     def cleaning(self) -> list[str]:
         """What was done to the source's data before learning."""

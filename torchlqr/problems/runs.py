@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from torchlqr import formats
 from torchlqr.algorithms.certainty_equivalence import CertaintyEquivalence
 from torchlqr.algorithms.shared.learner import Learner
 from torchlqr.errors import InputError
@@ -15,7 +16,7 @@ from torchlqr.modules import Actor, Critic
 from torchlqr.problems.logs import LogProblem
 from torchlqr.problems.problem import Problem
 from torchlqr.problems.summary import of_fit, of_training
-from torchlqr.runs import board, checkpoint, formats
+from torchlqr.runs import board, checkpoint
 from torchlqr.runs.folder import locked, refuse_to_overwrite
 from torchlqr.training import recorder
 from torchlqr.training.config import RunConfig
@@ -50,6 +51,7 @@ def carry_out(
     resume: bool,
     progress: bool,
     extend: bool = False,
+    for_page: bool = False,
 ) -> Run:
     """With `resume`, a run in the folder is taken up, and with `extend` it may get more samples."""
     method = method or locate_method(config.algo)
@@ -61,11 +63,13 @@ def carry_out(
                 "plant.states, at the log's own rate and without plant.disturbances. For "
                 "plant.outputs and those keys, use algo=certainty_equivalence."
             )
-        return _fit(problem, config, folder, finished, resume=resume, extend=extend)
+        return _fit(
+            problem, config, folder, finished, resume=resume, extend=extend, for_page=for_page
+        )
     session = Session(problem, config, method)
 
     def summarise(curves: Curves, *, ended: bool) -> dict[str, Any]:
-        return finished or of_training(problem, session, curves, ended=ended)
+        return finished or of_training(problem, session, curves, ended=ended, for_page=for_page)
 
     summary, curves = train(
         session, summarise, folder, resume=resume, extend=extend, progress=progress
@@ -91,6 +95,7 @@ def _fit(
     *,
     resume: bool,
     extend: bool,
+    for_page: bool,
 ) -> Run:
     """Identify, design and check. Nothing is trained, so the curves hold only the logged cost."""
     rows, seeds = problem.budget(config.samples), config.num_seeds
@@ -105,7 +110,7 @@ def _fit(
             recorder.require_same_run(folder, checkpoint.load(folder), problem, config, extend)
         elif folder:
             refuse_to_overwrite(folder)
-        summary = finished or of_fit(problem, config)
+        summary = finished or of_fit(problem, config, for_page=for_page)
         if folder:
             recorder.save(folder, problem, config, session={}, curves={})
             lines = formats.curve_rows(samples, config.seeds, values, np.ones((2, seeds), bool))

@@ -100,7 +100,7 @@ def design(model: Any, *, dt: float | None = None, **wishes: Any) -> Controller:
     if found.failure:
         raise InputError(found.failure)
     for remark in found.remarks:
-        log.warning(remark)
+        log.log(logging.WARNING if remark in found.warnings else logging.INFO, remark)
     return found.controller
 
 
@@ -108,7 +108,8 @@ def check(controller: Controller, log_or_model: Any, **keys: Any) -> Verdict:
     """Whether to trust any controller on a log, a model from `identify`, or a known system.
 
     Stability, margins and limits are judged. Given Q and R, so is the cost of a controller that
-    does not track. `keys` also takes max_sensitivity, and the keywords of `Log`.
+    does not track. `keys` also takes max_sensitivity, and the keywords of `Log`. The controller
+    keeps its latest verdict, and states it in the files that it writes.
     """
     if not isinstance(controller, Controller):
         raise InputError(
@@ -125,7 +126,7 @@ def check(controller: Controller, log_or_model: Any, **keys: Any) -> Verdict:
         if model.scale is None:  # a known system has no operating point of its own
             model = replace(model, y0=controller.y0[: len(model.y0)], u0=controller.u0)
         evidence = Evidence("log" if model.plausible else "known", model, model.plausible)
-        return judge(controller, goal, evidence)
+        return _judged(controller, goal, evidence)
     data = _as_log(log_or_model, keys, controller)
     slower = controller.dt if controller.dt and data.dt else None
     try:
@@ -140,7 +141,7 @@ def check(controller: Controller, log_or_model: Any, **keys: Any) -> Verdict:
     data = as_applied(data, controller.u_min, controller.u_max)
     model = identify(data, control_dt=slower)
     goal = _goal_of(controller, model, wishes)
-    return judge(controller, goal, evidence_of(data, model, goal, controller).evidence)
+    return _judged(controller, goal, evidence_of(data, model, goal, controller).evidence)
 
 
 def rows_per_step(data: Log, control_dt: float | None) -> int:
@@ -177,6 +178,12 @@ def as_applied(data: Log, u_min: Any, u_max: Any) -> Log:
     log.warning(note)
     clipped.notes = [*data.notes, note]
     return clipped
+
+
+def _judged(controller: Controller, goal: Goal, evidence: Evidence) -> Verdict:
+    verdict = judge(controller, goal, evidence)
+    controller.verdict = verdict.record()
+    return verdict
 
 
 def _as_log(data: Any, columns: Mapping[str, Any], controller: Controller | None = None) -> Log:

@@ -11,11 +11,11 @@ import numpy as np
 from torchlqr import __version__
 from torchlqr.checks.judge import judge
 from torchlqr.checks.verdict import LEVELS, Finding, Verdict
+from torchlqr.formats import COLUMNS, FORMATS, SUMMARY, WORST_OBJECTIVE, strict
 from torchlqr.linalg import Array
+from torchlqr.problems.illustrations import robustness
 from torchlqr.problems.logs import LogProblem
 from torchlqr.problems.problem import Outcome, Problem
-from torchlqr.runs.controllers import controller_record
-from torchlqr.runs.formats import COLUMNS, FORMATS, SUMMARY, WORST_OBJECTIVE, strict
 from torchlqr.runs.models import model_record
 from torchlqr.training.config import RunConfig
 from torchlqr.training.metrics import Curves, measure
@@ -28,7 +28,10 @@ _FINDINGS = ("poles", "evidence", "message", "verdict", "controller")
 Record = dict[str, Any]
 
 
-def of_training(problem: Problem, session: Session, curves: Curves, *, ended: bool) -> Record:
+def of_training(
+    problem: Problem, session: Session, curves: Curves, *, ended: bool, for_page: bool
+) -> Record:
+    """`for_page` adds what only the run's page shows, which takes further designs."""
     seeds = _seeds(session, curves, session.active.actor.K.double().cpu().numpy())
     facts: Record = {
         "algo": session.algo,
@@ -51,11 +54,13 @@ def of_training(problem: Problem, session: Session, curves: Curves, *, ended: bo
     i = 0 if best is None else session.config.seeds.index(best)
     if problem.varies and len(seeds) > 1:  # the luck that made it win must not flatter it
         found[i] = judged(i, again=True)
-    facts |= {"best_seed": best, "best_seed_reason": reason} | _of_chosen(problem, *found[i])
+    facts |= {"best_seed": best, "best_seed_reason": reason} | _of_chosen(
+        problem, *found[i], for_page
+    )
     return _summary(problem, session.config, facts, seeds)
 
 
-def of_fit(problem: LogProblem, config: RunConfig) -> Record:
+def of_fit(problem: LogProblem, config: RunConfig, *, for_page: bool) -> Record:
     """Of a run that trains nothing. Every seed then has the same controller."""
     start, samples = time.perf_counter(), problem.budget(config.samples)
     outcome = problem.fitted_outcome(samples)
@@ -73,7 +78,7 @@ def of_fit(problem: LogProblem, config: RunConfig) -> Record:
         "best_seed_reason": "every seed gives the same fit of a log",
     }
     seeds = [{"seed": seed} | record for seed in config.seeds]
-    return _summary(problem, config, facts | _of_chosen(problem, outcome, verdict), seeds)
+    return _summary(problem, config, facts | _of_chosen(problem, outcome, verdict, for_page), seeds)
 
 
 def _summary(problem: Problem, config: RunConfig, facts: Record, seeds: list[Record]) -> Record:
@@ -150,18 +155,20 @@ def _judge(problem: Problem, record: Record, outcome: Outcome) -> Verdict:
     record["K"] = strict(outcome.gain)
     record["evidence"] = strict(outcome.costs)
     record["verdict"] = verdict.record()
-    record["controller"] = controller_record(design.controller)
+    record["controller"] = design.controller.record()
     return verdict
 
 
-def _of_chosen(problem: Problem, outcome: Outcome, verdict: Verdict) -> Record:
+def _of_chosen(problem: Problem, outcome: Outcome, verdict: Verdict, for_page: bool) -> Record:
     """The chosen seed's verdict and models. A known plant's own matrices are in the checkpoint."""
     checked = outcome.evidence.model
-    is_other = checked is not outcome.fitted and not problem.plant
+    is_fitted = checked and outcome.fitted and checked.A is outcome.fitted.A
     return {
         "verdict": verdict.record() | {"margins": verdict.margins} | outcome.details,
         "model": model_record(outcome.fitted),
-        "checked_model": model_record(checked) if is_other else None,
+        "checked_model": None if is_fitted or problem.plant else model_record(checked),
+        "free_run": problem.free_run(outcome),
+        "robustness": robustness(outcome) if for_page else None,
     }
 
 

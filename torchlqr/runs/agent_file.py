@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from torchlqr.errors import InputError
+from torchlqr.formats import write_atomically
 from torchlqr.linalg import Array
-from torchlqr.runs.formats import write_atomically
 
 FORMAT = 1
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchlqr.errors import InputError
-from torchlqr.runs.formats import CHECKPOINT, FORMATS, check_format, write_atomically
+from torchlqr.formats import CHECKPOINT, FORMATS, check_format, write_atomically
 
 _KEYS = ("format", "config", "plant", "digest", "session", "curves")
 

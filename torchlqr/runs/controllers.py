@@ -8,8 +8,6 @@ from torchlqr.control import controller_file
 from torchlqr.control.controller import Controller
 from torchlqr.formats import chosen, read_summary
 
-controller_record, controller_from = Controller.record, Controller.from_record
-
 
 def of_run(
     run: Path, seed: int | None = None

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import filelock
 
+from torchlqr import formats
 from torchlqr.errors import InputError, argument
-from torchlqr.runs import formats
 
 EVENTS = "events.out.tfevents."
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchlqr.control.model import Model
 
-_ARRAYS = ("A", "B", "C", "L", "S", "y0", "u0", "E", "d0", "periods", "scale")
+_ARRAYS = ("A", "B", "C", "L", "S", "y0", "u0", "E", "d0", "periods", "scale", "dead_times")
 _TUPLES = ("delays", "y_names", "u_names", "d_names")
 
 

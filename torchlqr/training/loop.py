@@ -13,9 +13,9 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from torchlqr.errors import argument
+from torchlqr.formats import CHECKPOINT
 from torchlqr.runs import checkpoint
 from torchlqr.runs.folder import locked, refuse_to_overwrite
-from torchlqr.runs.formats import CHECKPOINT
 from torchlqr.training.metrics import Curves
 from torchlqr.training.recorder import Recorder
 from torchlqr.training.session import Session

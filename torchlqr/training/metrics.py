@@ -7,8 +7,8 @@ import torch
 
 from torchlqr.control.oracle import Policy
 from torchlqr.control.plant import Plant
+from torchlqr.formats import COLUMNS
 from torchlqr.linalg import Array, svec
-from torchlqr.runs.formats import COLUMNS
 from torchlqr.training.session import Session
 
 _ERRORS = ("cost_error", "critic_error", "actor_error")  # those that Theorem 1 averages

@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from torchlqr import formats
 from torchlqr.control.goal import GOAL_KEYS
 from torchlqr.errors import InputError, argument
-from torchlqr.runs import board, checkpoint, formats
+from torchlqr.runs import board, checkpoint
 from torchlqr.runs.folder import EVENTS, append
 from torchlqr.training import extension
 from torchlqr.training.config import OPERATIONAL, RunConfig, conflict, flatten

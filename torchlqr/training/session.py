@@ -121,7 +121,7 @@ class Session(Stateful):
     def _for_goal(self, method: type[Learner], chosen: Any) -> type[Learner]:
         goal = self.task.goal
         key = "track" if goal.track else "max_sensitivity"
-        if goal.is_state and not (goal.wants_optimum or method.fits_model):
+        if goal.is_state and (goal.track or goal.max_sensitivity) and not method.fits_model:
             raise InputError(
                 f"plant.{key} needs a model of the plant, and algo={self.algo} fits none. Use "
                 f"algo=certainty_equivalence, or leave plant.{key} out."

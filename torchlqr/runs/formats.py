@@ -1,3 +1,0 @@
-"""Moved to torchlqr.formats."""
-
-from torchlqr.formats import *  # noqa: F403
