@@ -70,10 +70,10 @@ def test_the_page_of_a_step_test():
 
 def test_beside_an_optimal_gain_stand_those_of_other_efforts():
     known = Plant([[1.1, 0.2], [0, 0.9]], [0, 1], discrete=True)
-    designs = learn(known, samples=5000, output="r").summary["robustness"]["designs"]
-    for other, R in zip(designs, (4, 0.25), strict=True):
-        K = control.dlqr(known.A, known.B, np.eye(2), R)[0]
-        np.testing.assert_allclose(other["controller"]["D"], K, rtol=0.05)
+    result = learn(known, samples=5000, output="r")
+    for other, R in zip(result.summary["robustness"]["designs"], (4, 0.25), strict=True):
+        K = control.dlqr(result.model.A, result.model.B, np.eye(2), R)[0]
+        np.testing.assert_allclose(other["controller"]["D"], K, rtol=1e-6)
     assert "Robustness" in Page("r/report.html").texts
 
 
