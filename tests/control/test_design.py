@@ -8,7 +8,7 @@ import scipy.linalg
 import torchlqr
 from benchmarks.linear_rigs import MEASURED, WHOLE
 from tests.helpers import learn_rig, plant, rig_log, run_rig
-from torchlqr.control.design import lqg, tracking
+from torchlqr.control.design import design_for, lqg
 from torchlqr.control.goal import Goal
 from torchlqr.control.loop import Loop
 from torchlqr.control.model import Model
@@ -41,7 +41,7 @@ def test_lqg_of_the_true_model_is_the_optimal_controller(name):
 def test_a_reference_is_held_against_a_load_on_a_plant_that_differs(name, track):
     rig = MEASURED[name]
     model, goal = exact(rig, track)
-    controller, reference = tracking(lqg(model, goal), model, goal), 30 * rig.noise[track]
+    controller, reference = design_for(model, goal).controller, 30 * rig.noise[track]
     other = replace(rig, B=1.1 * rig.B)
     end = run_rig(other, controller, 3000, reference, load=rig.drive)[-1]
     np.testing.assert_allclose(end[track], reference, rtol=1e-6)
@@ -50,7 +50,7 @@ def test_a_reference_is_held_against_a_load_on_a_plant_that_differs(name, track)
 def test_saturation_winds_nothing_up():
     rig = MEASURED["oven"]
     model, goal = exact(rig, [0], u_min=-10, u_max=10)
-    controller = tracking(lqg(model, goal), model, goal)
+    controller = design_for(model, goal).controller
     x, y = np.zeros(len(rig.A)), []
     for t in range(2300):  # 100 is out of reach
         u = controller.step(rig.C @ x, [100.0 if t < 2000 else 5.0])

@@ -162,10 +162,10 @@ def _on_bounds(best: Choice, tuner: Tuner) -> Iterator[str]:
             f"Sensor noise moves the input {best.noise:.2g} times as much as was aimed for, which "
             "is a tenth of its tolerable effort. No quieter controller held the plant as safely."
         )
-    if best.lags:
+    if best.failures:
         yield (
-            "The actuator's plant.u_rate is slow for this plant, so a large step or load can start "
-            "an oscillation that does not die out. Change the set point gradually."
+            "The input's limits or plant.u_rate are tight for this plant, so a large step or load "
+            "can start an oscillation that does not die out. Change the set point gradually."
         )
 
 
@@ -223,7 +223,3 @@ def _with_feedforward(c: Controller, model: Model, goal: Goal, acts: bool = True
         periods=np.append(c.periods, np.zeros(k)),
         y_names=[*c.y_names, *(model.d_names or numbered("d", k))],
     )
-
-
-def tracking(base: Controller, model: Model, goal: Goal) -> Controller:
-    return design_for(model, goal).controller

@@ -1,6 +1,5 @@
 """What a model does under a controller, limits included, without noise."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,28 +35,32 @@ class LoadFigures(NamedTuple):
     recovery: float | None
 
 
-def step_response(model: Model, c: Controller) -> Response:
-    """The references step. Without any, the plant starts at rest beside the operating point."""
-    sizes, (p, n) = _usual_sizes(model, c), model.C.shape
+def step_response(model: Model, c: Controller, like: Controller | None = None) -> Response:
+    """The references step. Without any, the plant starts at rest beside the operating point.
+
+    With `like`, the step is the one that that controller gets.
+    """
+    sizes, (p, n) = _usual_sizes(model, like or c), model.C.shape
     goal = c.y0[:p].copy()
     if c.track:
-        step = sizes[c.track]
-        z, share = _within_limits(lambda share: _simulate(model, c, step=share * step), c)
+        z, step = _within_limits(model, c, like, "step", sizes[c.track])
         goal[:] = np.nan
-        goal[c.track] = c.y0[c.track] + share * step
+        goal[c.track] = c.y0[c.track] + step
         return Response(z, goal)
     rest, seen = np.hstack([np.eye(n) - model.A, -model.B]), model.seen() / sizes[:, None]
     starts = constrained(seen, -np.eye(len(sizes), p), rest, np.zeros((n, p)))
     start = starts[:n, np.abs(np.diag(seen @ starts)).argmax()]
-    return Response(_within_limits(lambda share: _simulate(model, c, share * start), c)[0], goal)
+    return Response(_within_limits(model, c, like, "x", start)[0], goal)
 
 
-def load_response(model: Model, c: Controller) -> tuple[Response, Array]:
+def load_response(
+    model: Model, c: Controller, like: Controller | None = None
+) -> tuple[Response, Array]:
     """A constant load appears at every input. Returns its sizes too."""
     p = len(model.C)
-    load = np.minimum(_usual_sizes(model, c)[p:], (c.u_max - c.u_min) / 4)
-    z, share = _within_limits(lambda share: _simulate(model, c, load=share * load), c)
-    return Response(z, c.y0[:p]), share * load
+    usual = np.minimum(_usual_sizes(model, like or c)[p:], (c.u_max - c.u_min) / 4)
+    z, load = _within_limits(model, c, like, "load", usual)
+    return Response(z, c.y0[:p]), load
 
 
 def step_figures(response: Response, c: Controller) -> list[StepFigures]:
@@ -98,14 +101,18 @@ def _usual_sizes(model: Model, c: Controller) -> Array:
     return np.array([float(f"{size:.0e}") if size > 1e-9 else 1.0 for size in sizes])
 
 
-def _within_limits(run: Callable[[float], Array], c: Controller) -> tuple[Array, float]:
-    """The first run that does not end with an input at its limit, and its share of the step."""
+def _within_limits(
+    model: Model, c: Controller, like: Controller | None, cause: str, usual: Array
+) -> tuple[Array, Array]:
+    """The first run that does not end with an input at its limit, and the size of its cause."""
     for share in SHARES:
-        z = run(share)
-        u = z[-1, -len(c.u0) :]
+        z = _simulate(model, like or c, **{cause: share * usual})
+        u = z[-1, len(model.C) :]
         if ((c.u_min < u) & (u < c.u_max)).all():
             break
-    return z, share
+    if like and like is not c:
+        z = _simulate(model, c, **{cause: share * usual})
+    return z, share * usual
 
 
 def _simulate(

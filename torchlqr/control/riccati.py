@@ -15,6 +15,8 @@ import scipy
 
 from torchlqr.linalg import DOUBLINGS, STABILITY_MARGIN, Array, lyapunov, spectral_radius
 
+MANY_STATES = 25  # from here on, doubling is several times quicker than SciPy's QZ method
+
 
 def riccati(A: Array, B: Array, W: Array) -> tuple[Array, Array] | None:
     """The optimal (K, P) of one plant with cost [x; u]' W [x; u], or None if there is none.
@@ -22,11 +24,16 @@ def riccati(A: Array, B: Array, W: Array) -> tuple[Array, Array] | None:
     SciPy can return a wrong or non-stabilising answer in silence, so it is checked here.
     """
     solve = scipy.linalg.solve_discrete_are
-    return _checked(A, B, W, solve) or _checked(A, B, W, functools.partial(solve, balanced=False))
+    quick = riccati_by_doubling(A, B, W) if len(A) >= MANY_STATES else None
+    return (
+        quick
+        or _checked(A, B, W, solve)
+        or _checked(A, B, W, functools.partial(solve, balanced=False))
+    )
 
 
 def riccati_by_doubling(
-    A: Array, B: Array, W: Array, progress: Callable[[str], None]
+    A: Array, B: Array, W: Array, progress: Callable[[str], None] | None = None
 ) -> tuple[Array, Array] | None:
     """As `riccati`, but in short steps, and far sooner for a large plant.
 
@@ -36,7 +43,8 @@ def riccati_by_doubling(
     def solve(A: Array, B: Array, Q: Array, R: Array, s: Array) -> Array:
         cross = np.linalg.solve(R, s.T)
         P = doubling(A - B @ cross, B @ np.linalg.solve(R, B.T), Q - s @ cross, progress)
-        progress("checking the answer")
+        if progress:
+            progress("checking the answer")
         return P
 
     return _checked(A, B, W, solve)

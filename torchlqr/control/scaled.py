@@ -32,6 +32,8 @@ class Scaled:
         self._others = [Delayed.of(each) for each in model.plausible]
         core, p = self.plant.core, len(model.C)
         self.efforts = 1 / np.sqrt(W.diagonal()[p:])
+        self.span = (goal.u_max - goal.u_min) / self.efforts
+        self.most_change = goal.u_step / self.efforts
         grid = np.union1d(self._grid(), more_frequencies[more_frequencies > LOWEST])
         P = _response(self.plant, grid) * self.efforts
         size = np.abs(P).max((1, 2))

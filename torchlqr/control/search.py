@@ -6,30 +6,28 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
+from torchlqr.control.actuators import failures
 from torchlqr.control.candidates import Candidates, Gains
 from torchlqr.control.frequency import balanced_gain, determinant, inverse, product
-from torchlqr.linalg import Array, spectral_radius
+from torchlqr.linalg import Array
 
 NOISE_SHARE = 0.1  # of its tolerable effort, by which sensor noise may move an input
 FLOOR_SHARE = 0.3  # the same without a reference, for the part of the floor that the log lacks
 RATE_SHARE = 0.5  # of its most change in a sample, by which sensor noise may change an input
 PLAUSIBLE_SLACK = 1.4  # on the peak's excess over 1: a bound of 1.6 is 1.84 on the other models
 GRID_MARGIN = 0.997  # of the bound, for a peak that lies between two frequencies
-# An input without limits is taken to swing by at least this many tolerable efforts, and by what a
-# step of the reference asks for: one of this many tolerable errors, or as large as in the log.
-SWING = 10.0
-HALVINGS = 8
 
 # The score is the logarithm of the error, so a price of 1 is worth a factor e in it. A broken bound
 # has a fixed price and one for each factor e beyond it. Where no candidate keeps them all, these
 # say what gives way: doubling the noise or a tenfold error must lower the peak by about 10%.
 PEAK_PRICE, NOISE_PRICE = (5.0, 30.0), (1.0, 5.0)
 PLAUSIBLE_PRICE = 8.0  # for each model; an unstable one counts as a factor e
-LAG_PRICE = 3.0  # for each halving of the actuator's lag that the gain needs
+LIMITS_PRICE = 3.0  # for each trial with a limited input that the gain fails
 UNSTABLE_PRICE = 1.0  # of a controller that is unstable by itself
 # For each decade by which R is lowered, since the weights say how hard a new reference is chased.
-# An unstable plant that saturates falls, so there the weights are all but binding.
-BOLDER_PRICE, FALLING_PRICE = 0.3, 2.0
+# Beyond BOLDEST decades a step of one tolerable error asks for over five tolerable efforts, and the
+# price is higher. For an unstable plant with limits, which falls if it saturates, it is so at once.
+BOLDER_PRICE, KICK_PRICE, BOLDEST = 0.3, 1.5, 1.4
 # The gain alone sets the reference response. Its error counts this much beside the load's, and its
 # resonance, which shows as overshoot, this much.
 REFERENCE_PRICE, RESONANCE_PRICE = 0.2, 2.0
@@ -63,7 +61,7 @@ class Choice(NamedTuple):
     peak: float
     others: Array  # the peak on each plausible model
     noise: float  # over what is allowed
-    lags: int  # see `_lags_lost`
+    failures: int  # of the trials with a limited input
     softness: float
     tuning: Array
     matrices: tuple[Array, Array, Array]  # as `Candidates.controller` takes them
@@ -80,10 +78,9 @@ class Tuner:
         self.bound = goal.max_sensitivity or np.inf
         self.others_bound = 1 + PLAUSIBLE_SLACK * (self.bound - 1)
 
-        span, step = (goal.u_max - goal.u_min) / scaled.efforts, goal.u_step / scaled.efforts
-        self._span, self._step = span, step
+        span, step = scaled.span, scaled.most_change
         falls = np.isfinite([goal.u_min, goal.u_max]).any() and scaled.model_is_unstable
-        self._bolder_price = FALLING_PRICE if falls else BOLDER_PRICE
+        self._boldest = 0.0 if falls else BOLDEST
         self._difference = 2 * np.sin(scaled.grid / 2)  # the gain of 1 - 1/z
         if goal.track:
             self._sensors, allowed = scaled.sensor_noise, NOISE_SHARE * np.minimum(1, span / 2)
@@ -141,7 +138,7 @@ class Tuner:
     def use(self, softnesses: Array) -> None:
         """Prepare these gains, to be paired with each observer."""
         self.gains = self.candidates.gains(softnesses)
-        self._lags = self._lags_lost(self.gains)
+        self._failures = failures(self.scaled, self.gains)
         if track := self.scaled.goal.track:
             closed = product(self.scaled.P[:, track], self.gains.inverse)
             self._steps = closed / self._difference[:, None, None]
@@ -150,7 +147,8 @@ class Tuner:
             self._reference_merits = (
                 REFERENCE_PRICE * np.log(misses.max(1).sum((1, 2)))
                 + RESONANCE_PRICE * np.log(np.abs(follows).max((1, 2, 3)))
-                - self._bolder_price * self.gains.softness.clip(max=0)
+                - BOLDER_PRICE * self.gains.softness.clip(max=0)
+                - KICK_PRICE * (self.gains.softness + self._boldest).clip(max=0)
             )
 
     def score(self, tuning: Array, L: Array | None = None) -> float:
@@ -180,7 +178,7 @@ class Tuner:
     def _choose(self, pairs: Pairs, cutoff: float) -> float:
         """The least score, or `cutoff`. Its dear parts are computed only where they can matter."""
         gains = self.gains
-        penalties = _price(pairs.noises, NOISE_PRICE) + LAG_PRICE * self._lags
+        penalties = _price(pairs.noises, NOISE_PRICE) + LIMITS_PRICE * self._failures
         hopes = np.nan_to_num(pairs.merits + penalties + self._peak_price(pairs.peaks), nan=np.inf)
         for i in hopes.argsort():
             if hopes[i] >= cutoff:
@@ -199,7 +197,7 @@ class Tuner:
             penalty += self._others_price(others)
             cutoff = min(cutoff, merit + penalty)
             if merit + penalty < record:
-                found = pairs.errors[i], peak, others, pairs.noises[i], self._lags[i]
+                found = pairs.errors[i], peak, others, pairs.noises[i], self._failures[i]
                 place = gains.softness[i], pairs.tuning, (gains.M[i], gains.F[i], pairs.L)
                 self.best = Choice(merit + penalty, penalty, *found, *place)
         return float(cutoff)
@@ -207,7 +205,9 @@ class Tuner:
     def _detuned(self, pairs: Pairs) -> Array:
         """A guess of the scores within the bounds: the error grows as the excess must shrink."""
         excess = np.maximum((pairs.peaks - 1) / (self.bound - 1), pairs.noises).clip(min=1)
-        return np.nan_to_num(pairs.merits + LAG_PRICE * self._lags + np.log(excess), nan=np.inf)
+        return np.nan_to_num(
+            pairs.merits + LIMITS_PRICE * self._failures + np.log(excess), nan=np.inf
+        )
 
     def _others_price(self, peaks: Array) -> float:
         return PLAUSIBLE_PRICE * np.log((peaks / min(self.others_bound, WORST)).clip(1, np.e)).sum()
@@ -237,31 +237,6 @@ class Tuner:
         """The zeros of det U are the controller's poles: each integrator takes a quarter turn."""
         integrators = len(self.scaled.goal.track)
         return bool(integrators and _turn(U) < -np.pi / 2 * (integrators + 1))
-
-    def _lags_lost(self, gains: Gains) -> Array:
-        """How often the actuator's time for a full swing must be halved for each gain to be safe.
-
-        An input that runs at its rate limit lags by up to half that time, so for a margin twice the
-        gain must be stable behind a lag of all of it. The observer is told the limited input, and
-        has no part in this.
-        """
-        scaled, lost = self.scaled, np.zeros(len(gains.K), int)
-        A, B, track = scaled.core.A, scaled.core.B, scaled.goal.track
-        logged = (
-            0 if scaled.model.scale is None else scaled.model.scale[track] / scaled.errors[track]
-        )
-        kicks = np.abs(gains.F) @ (np.maximum(logged, SWING) + np.zeros(len(track)))
-        swings = np.where(np.isfinite(self._span), self._span, np.maximum(2 * kicks, SWING))
-        for halvings in range(HALVINGS):
-            times = swings / self._step / 2**halvings
-            if times.max(initial=0) <= 1:
-                break
-            share = 1 / times.clip(min=1)[..., None]
-            applied = np.concatenate([-2 * share * gains.K, (1 - share) * np.eye(B.shape[1])], 2)
-            state = np.pad(A, ((0, 0), (0, B.shape[1]))) + B @ applied
-            unstable = spectral_radius(np.concatenate([state, applied], 1)) >= 1
-            lost += unstable & (times.max(1) > 1)
-        return lost
 
 
 def _price(ratios: Array, price: tuple[float, float]) -> Array:
