@@ -1,6 +1,6 @@
 """What a route hands to the judge. It holds facts and measures, and decides nothing."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -27,12 +27,13 @@ class Measure(NamedTuple):
 
 
 class Part(NamedTuple):
-    """The model of a part of the data. The controller must do about as well on it."""
+    """An independent model of the data, or of a part of them. It may be vague, or biased."""
 
     model: Model
-    rows: str  # as in "the log's last third"
-    meaning: str  # what a failure on it suggests, and what to do
-    is_period: bool  # a stretch of time, on which a plant that does not change is the same
+    words: str  # that follow "a model", such as "of the log's last third alone"
+    # What the same method would have found by chance, if the best model were the truth.
+    by_chance: Callable[[], Iterable[Model]] = tuple
+    is_whole: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,5 +56,6 @@ class Evidence:
     plant: Plant | None = None  # known: the truth, with its optimum already solved
     # online: on each plausible model, the cost over the incumbent's; inf or NaN where unstable
     cost_ratios: Sequence[float] = ()
+    bound_is_binding: bool = False  # the user asks whether goal.max_sensitivity is met
     sensor_cost: float = 0.0  # log: what white sensor noise adds to any controller's cost
     disturbance: Array | None = None  # log: noise at the inputs, added before costs are compared

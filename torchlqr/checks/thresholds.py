@@ -21,6 +21,10 @@ class Threshold(NamedTuple):
 
 DOUBTS, REJECTS = Threshold(0), Threshold(0, 0)  # for counts, of which one is too many
 
+# An independent model counts against the controller only if it takes away this many times as much
+# of the margin, or of the performance, as the worst of the models that chance would have given.
+BEYOND_CHANCE = 1.5
+
 THRESHOLDS = {
     # ---- Stability and margins ----
     # Whether the loop is unstable on the best model.
@@ -30,12 +34,16 @@ THRESHOLDS = {
     # The sensitivity peak of a controller with an observer. At 3, a gain 1.5 times too large or 19
     # degrees of lag can make the loop unstable. A plain LQR gain has its margins by construction.
     "peak": Threshold(3.0),
+    # The peak over a bound that `check` was given. A new fit moves a peak by some percent.
+    "missed_bound": Threshold(1.1),
     # Where the peak is bounded: its growth from the bound to the second worst plausible model.
     # The usual bound of 1.6 may so reach 2.2, a little beyond the 2 of practice.
     "peak_growth": Threshold(1.375),
     # The same on the model of a part of a log, which has a third of the rows and more scatter.
     "part_peak_growth": Threshold(1.875),
     # ---- Limits ----
+    # Inputs that cannot reach the value that holds the operating point.
+    "u0_beyond_limits": REJECTS,
     # Runs under the model's noise, or episodes on a simulator, that grow without bound.
     "runaways": REJECTS,
     # Ordinary steps after which the limited loop does not settle. Smaller steps may still do.
@@ -52,15 +60,19 @@ THRESHOLDS = {
     "log_gap": Threshold(0.25, 2.0),
     # With a fault of the drive or a hidden state, that model understates the true gap.
     "faulty_log_gap": Threshold(0.08, 2.0),
-    # On the second worst plausible model, and on the model of a part of the log. Each adds its own
-    # error to the fit's, which doubles the gap.
+    # On the second worst plausible model, which adds its own error to the fit's.
     "plausible_gap": Threshold(0.5),
-    # What the gap grows by on the log's first or last third, less what chance explains.
-    "gap_growth": Threshold(0.15),
+    # On the model of a part of the log, where it is beyond chance. An input that has become twice
+    # as strong gives 15% to 60%.
+    "part_gap": Threshold(0.2),
     # ---- A log ----
+    # An input without a test signal. Every model of such a log is the controller's inverse.
+    "pure_feedback": REJECTS,
     # The error on the last third of a model that has not seen it, over that of one that has.
-    # Chance gives up to about 1.3.
+    # A plant that stays the same gives up to about 1.3.
     "held_out": Threshold(2.0),
+    # How far the given operating point lies from an equilibrium, in the log's deviations.
+    "off_equilibrium": Threshold(0.5),
     # ---- A simulator ----
     # Episodes that terminated.
     "falls": REJECTS,

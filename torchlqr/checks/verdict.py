@@ -1,6 +1,6 @@
 """The verdict on a controller: what its checks found, and the worst of it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -35,13 +35,6 @@ class Verdict:
     def margins(self) -> Margins:
         """On the best model. They are computed when first asked for, as most seeds' never are."""
         return self._margins() if callable(self._margins) else self._margins
-
-    @classmethod
-    def of(cls, findings: Iterable[Finding]) -> "Verdict":
-        """What went well is told only if all did."""
-        ordered = sorted(findings, key=lambda each: -LEVELS.index(each.level))
-        told = [each for each in ordered if each.level != "trusted"] or ordered
-        return cls(told[0].level, [each.reason for each in told])
 
     def record(self) -> dict[str, Any]:
         """As files store it."""

@@ -89,7 +89,8 @@ def test_limits_that_the_logged_plant_never_felt_leave_the_fit_alone():
 def test_both_costs_are_without_the_offset_and_the_test_signal():
     rig, random = WHOLE["balancer"], np.random.default_rng(0)
     y, u = rig.record(random, rig.test_signal(random, 20_000, hold=1) / 2)
-    evidence = learn_rig(rig, y + 40, u + 9, "states").summary["seeds"][0]["evidence"]
+    K0 = -rig.optimal(20)[3]
+    evidence = learn_rig(rig, y + 40, u + 9, "states", K0=K0).summary["seeds"][0]["evidence"]
     for side, softness in (evidence["start"], 20), (evidence["learned"], 1):
         assert 0 < side["low"] < rig.cost(rig.optimal(softness)) < side["high"] < 2 * side["low"]
 

@@ -1,37 +1,29 @@
-"""The check of a controller against the log that it was learned from."""
+"""Gathers what a log tells of its plant, and of its own faults, for the judge."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchlqr.checks.evidence import Evidence, Part
-from torchlqr.checks.logs import blemishes, costs, drives
-from torchlqr.checks.logs.held_out import held_out
-from torchlqr.checks.logs.rivals import History, without_hum
-from torchlqr.checks.verdict import Finding
+from torchlqr.checks.evidence import Evidence, Measure, Part
+from torchlqr.checks.logs import costs, diagnoses, drives
+from torchlqr.checks.logs.witness import Autoregression, Witness
 from torchlqr.control.controller import Controller
-from torchlqr.control.design import lqg
 from torchlqr.control.equilibrium import nearest_equilibrium
 from torchlqr.control.goal import Goal
 from torchlqr.control.model import Model
 from torchlqr.identification.autoregression import Signals
-from torchlqr.identification.fit import LEAST_DISTURBANCE
+from torchlqr.identification.realisation import LEAST_DISTURBANCE
 from torchlqr.linalg import Array
 from torchlqr.readers.logs import Log
 
 MOST_ROWS = 40_000  # of a longer log, pieces from all over are used
-DRAWS = 16  # of models by chance; a large plant has fewer
-# A gain on the state is meant for disturbances, and a quiet log may show sensor noise alone.
+EARLY_LAGS = 15  # of a long dead time, the witness looks at the last so many samples
+# A gain on the state is meant for disturbances, and a quiet log may show sensor noise alone. So
+# costs are compared with this much more noise at each input, as a share of its deviation.
 STATE_DISTURBANCE = 0.05
-CHANGED = "The plant may have changed: record again, for longer."
-CURVED = "The plant may be nonlinear: record again, nearer to the operating point."
-PARTS = (
-    ("the log's first third", CHANGED, True),
-    ("the log's last third", CHANGED, True),
-    ("the small signals", CURVED, False),
-    ("the large signals", CURVED, False),
-)
 
 
 class LogEvidence(NamedTuple):
@@ -43,77 +35,131 @@ class LogEvidence(NamedTuple):
 def evidence_of(
     log: Log, model: Model, goal: Goal, controller: Controller, K0: Array | None = None
 ) -> LogEvidence:
-    """What the log tells of its plant. `model` is the one that `identify` found in it."""
-    if goal.W is None:
-        assert model.scale is not None
-        goal = replace(goal, W=np.diag(1 / model.scale**2))
-    signals = replace(Signals.of(log.y, log.u, log.first), delay=max(model.delays or [0]))
-    plain = (lqg(model, goal) if goal.track else None) or controller
-    off_equilibrium = _operating_point(goal, model, signals)
-    history = History(signals.thinned(MOST_ROWS), goal.is_state)
-    fault = _fault(history, goal)
-    felt, causes = (history.signals, []) if fault else drives.as_felt(history, goal.u_names)
-    history = History(felt, goal.is_state) if causes else history
-    if not fault and goal.is_state and (reason := blemishes.hidden_state(history)):
-        causes.append(reason)
-
-    p, unseen = signals.p, held_out(history)
-    y, u = np.split(history.signals.scale, [p])
-    noise = history.sensor_noise(goal.W[:p, :p] * np.outer(y, y)) if history.lags > 1 else 0.0
-    draws = history.by_chance(DRAWS if history.lags * p <= 200 else 4)
-    own, *others = (without_hum(each, plain.linear()) for each in (history.model(), *draws))
-    push = (STATE_DISTURBANCE if goal.is_state else LEAST_DISTURBANCE) * u
-    matters = (own.disturbed(push).S.diagonal() > 1.01 * own.S.diagonal()).any()
-    models = (*history.by_time(), *history.by_size())
-    parts = [
-        Part(without_hum(each, plain.linear()), *words)
-        for each, words in zip(models, PARTS, strict=True)
-    ]
-    estimated = costs.estimated(history, [own, *others], goal, controller, K0)
+    """`model` is the one that `identify` found in the log."""
+    whole = Signals.of(log.y, np.hstack([log.u, log.d]), log.first)
+    kept = replace(whole, z=np.arange(len(whole.z))).thinned(MOST_ROWS).z
+    regression = Autoregression(whole.thinned(MOST_ROWS), log.is_state)
+    others = {name: column[kept] for name, column in log.others.items()}
     evidence = Evidence(
         "log",
-        replace(own, y0=controller.y0, u0=controller.u0, scale=signals.scale),
-        others,
-        parts,
-        [] if fault else [unseen.measure],
-        [*([fault] if fault and fault.level == "rejected" else []), *off_equilibrium],
-        [*log.doubts, *([fault.reason] if fault else [])],
-        causes,
-        sensor_cost=noise,
-        disturbance=push if matters else None,
+        model,
+        model.plausible,
+        measures=[*_operating_point(goal, model, whole)],
+        doubts=log.doubts,
+        remarks=[log.dt_guess] if log.dt_guess else [],
     )
-    return LogEvidence(evidence, estimated, {"held_out": unseen.record})
+    m = len(log.u_names)
+    # Each of these faults makes every model of the log suspect, so none is asked for more.
+    late = diagnoses.input_is_late(regression, m, log.is_state)
+    sine = diagnoses.one_sine(regression.signals, log.u_names)
+    # Shifted rows or a sine make the plant's inverse look like a dynamic law. And a true one does
+    # not hide the effect of an input on the whole state.
+    static = bool(late or sine or (log.is_state and regression.lags == 1))
+    if reason := diagnoses.pure_feedback(regression, log.u_names, static):
+        measures = [Measure("pure_feedback", 1, reason), *evidence.measures]
+        evidence = replace(evidence, measures=measures, suspects=[reason])
+    elif reason := (
+        diagnoses.left_out(regression, m, others)
+        or (regression.lags > 1 and sine)
+        or (log.is_state and late)
+        or (log.dt is None and diagnoses.runs_backwards(regression, m))
+    ):
+        evidence = replace(evidence, doubts=[*evidence.doubts, reason])
+    else:
+        evidence = _with_witness(evidence, regression, late, log, goal, controller)
+        if not evidence.causes and (reason := diagnoses.unseen_input(model, log.u_names)):
+            evidence = replace(evidence, doubts=[*evidence.doubts, reason])
+
+    assert evidence.model is not None
+    point: dict[str, Any] = {"y0": controller.y0[: whole.p], "u0": controller.u0}
+    evidence = replace(evidence, model=replace(evidence.model, **point))
+    start = None if K0 is None else Controller.of_gain(K0, goal)
+    estimated = None
+    if goal.W is not None:
+        estimated = costs.estimated(evidence, goal.W, len(log.y), controller, start)
+    return LogEvidence(evidence, estimated, {})
 
 
-def _fault(history: History, goal: Goal) -> Finding | None:
-    """What makes every model of the log suspect, so that none can vouch for the controller."""
-    if reason := blemishes.unexcited(history, goal):
-        return Finding("rejected", reason)
-    backwards = goal.dt is None and blemishes.runs_backwards(history)
-    reason = backwards or blemishes.input_is_late(history, goal)
-    reason = reason or blemishes.unseen_input(history, goal)
-    return Finding("doubtful", reason) if reason else None
+def _with_witness(
+    evidence: Evidence,
+    regression: Autoregression,
+    late: str | None,
+    log: Log,
+    goal: Goal,
+    controller: Controller,
+) -> Evidence:
+    """Where a fault is suspected, the witness sees the log as it would be without the fault."""
+    model, p, m = evidence.model, len(log.y_names), len(log.u_names)
+    assert model is not None
+    every = round(model.dt / log.dt) if model.dt and log.dt else 1
+    if late:
+        signals, causes = diagnoses.shifted(regression.signals, m), [late]
+    else:
+        signals, causes = drives.effective_inputs(regression, log.u_names)
+    skipped = [max(delay * every - EARLY_LAGS, 0) for delay in model.delays]
+    skipped += [0] * (signals.m - len(skipped))
+    if causes or any(skipped):
+        regression = Autoregression(signals.delayed(tuple(skipped)), log.is_state)
+    if log.is_state and not late and (hidden := diagnoses.hidden_state(regression)):
+        causes.append(hidden)
+
+    # Of states, the fit is this regression with one lag. If more lags help, the fit is just wrong.
+    tested = None if log.is_state or every > 1 else model
+    witness = Witness(regression, skipped, tested, controller.linear(), every)
+    parts = [*_parts(witness)]
+    if not log.is_state:
+        rows = "that assumes no order"
+        parts.insert(0, Part(witness.model(), rows, witness.by_chance, is_whole=True))
+    elif causes or regression.lags > 1:
+        fuller = replace(witness.model(), dt=model.dt, y_names=model.y_names, u_names=model.u_names)
+        evidence = replace(evidence, model=fuller, plausible=[*witness.by_chance()])
+
+    ratio = witness.held_out()
+    reason = (
+        f"A model of the log's first two thirds predicts the last third with {ratio:.2g} times the "
+        "usual error, so no one linear model fits the whole log. Record again near one operating "
+        "point, or keep only the part that is like the plant today."
+    )
+    y, u = np.split(signals.scale[: p + m], [p])
+    weight = np.zeros((p, p)) if goal.W is None else goal.W[:p, :p] * np.outer(y, y)
+    return replace(
+        evidence,
+        parts=parts,
+        measures=[*evidence.measures, Measure("held_out", ratio, reason)],
+        causes=causes,
+        sensor_cost=regression.sensor_noise(weight),
+        disturbance=(STATE_DISTURBANCE if log.is_state else LEAST_DISTURBANCE) * u,
+    )
 
 
-def _operating_point(goal: Goal, model: Model, signals: Signals) -> list[Finding]:
-    rest, y0, u0 = nearest_equilibrium(goal, model), goal.y0, goal.u0
+def _parts(witness: Witness) -> Iterator[Part]:
+    regression = witness.regression
+    sizes = (regression.past[:, 1 : 1 + regression.signals.z.shape[1]] ** 2).sum(1)
+    names = (
+        "the log's first third",
+        "the log's last third",
+        "the small signals",
+        "the large signals",
+    )
+    choices = *witness.thirds(regression.rows), *witness.thirds(sizes)
+    for name, weights in zip(names, choices, strict=True):
+        yield Part(witness.model(weights), f"of {name} alone", partial(witness.by_chance, weights))
+
+
+def _operating_point(goal: Goal, model: Model, signals: Signals) -> Iterator[Measure]:
+    nearest, y0, u0 = nearest_equilibrium(goal, model), goal.y0, goal.u0
     assert y0 is not None and u0 is not None
     target = np.concatenate([y0, u0])
-    findings = []
-    missed = np.abs(np.concatenate([y0 - rest.y0, u0 - rest.u0]))
-    if (missed > signals.scale / 2 + np.abs(target - signals.mean) / 10).any():
-        reason = (
-            f"By the log, the plant cannot rest at the given operating point. The nearest is y0 = "
-            f"{_text(rest.y0)} with u0 = {_text(rest.u0)}. Change plant.y0, or leave plant.u0 out."
-        )
-        findings.append(Finding("doubtful", reason))
-    if ((u0 < goal.u_min) | (u0 > goal.u_max)).any():
-        reason = (
-            f"The operating point needs u0 = {_text(u0)}, which lies outside the input's limits. "
-            "Check plant.u_min and plant.u_max, or choose another plant.y0."
-        )
-        findings.append(Finding("rejected", reason))
-    return findings
+    mean, scale = signals.mean[: len(target)], signals.scale[: len(target)]
+    missed = np.abs(target - np.concatenate([nearest.y0, nearest.u0]))
+    # The fit's equilibria are less certain far from the log's mean.
+    uncertain = scale + np.abs(target - mean) / 5
+    reason = (
+        f"By the log, the plant cannot rest at the given operating point. The nearest equilibrium "
+        f"is y0 = {_text(nearest.y0)} with u0 = {_text(nearest.u0)}. Change plant.y0, or leave "
+        "plant.u0 out."
+    )
+    yield Measure("off_equilibrium", (missed / uncertain).max(), reason)
 
 
 def _text(values: Array) -> str:

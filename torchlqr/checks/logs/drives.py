@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchlqr.checks.logs.blemishes import BEYOND_CHANCE
-from torchlqr.checks.logs.rivals import History
+from torchlqr.checks.logs.diagnoses import BEYOND_CHANCE, evidence_for
+from torchlqr.checks.logs.witness import Autoregression
 from torchlqr.identification.autoregression import Signals
 from torchlqr.linalg import Array
 
 SHARES = np.linspace(0.1, 0.49, 24)  # of the samples, on one side of the median
-LEAST_CHANGE = 0.2  # of an input's effect
+LEAST_CHANGE = 0.2  # of an input's effect: less moves the cost by under a percent or two
+LEAST_LEVELS = 8  # of an input: with fewer, any curve through them has a corner
+LOST = 0.5  # the least share of its effect that an input loses beyond a limit, or in a dead zone
 
 
 class Drive(NamedTuple):
@@ -22,17 +24,18 @@ class Drive(NamedTuple):
     high: float = np.inf
     dead: float = 0.0
 
-    def felt(self, u: Array) -> Array:
+    def effective(self, u: Array) -> Array:
         return u.clip(self.low, self.high) - (u - self.centre).clip(-self.dead, self.dead)
 
 
-def as_felt(history: History, names: list[str]) -> tuple[Signals, list[str]]:
-    """The log with the inputs that the plant felt, and a reason for each that differs."""
-    signals, z, reasons = history.signals, history.signals.z.copy(), []
+def effective_inputs(regression: Autoregression, names: list[str]) -> tuple[Signals, list[str]]:
+    """The log with the inputs that reached the plant, and a reason for each that differs."""
+    signals, z, reasons = regression.signals, regression.signals.z.copy(), []
     for column, name in enumerate(names, signals.p):
-        search, mean, scale = _Search(history, column), signals.mean[column], signals.scale[column]
-        drive, (share, before) = search.drive(), search.change()
-        z[:, column] = drive.felt(z[:, column])
+        test = _ResidualTest(regression, column)
+        drive, (share, before) = test.drive(), test.change()
+        mean, scale = signals.mean[column], signals.scale[column]
+        z[:, column] = drive.effective(z[:, column])
         z[: int(share * len(z)), column] *= before
         if share:
             reasons.append(
@@ -53,33 +56,45 @@ def as_felt(history: History, names: list[str]) -> tuple[Signals, list[str]]:
     return replace(signals, z=z), reasons
 
 
-class _Search:
-    """Looks in the errors for the trace of a part of one input, which the fit took for granted."""
+class _ResidualTest:
+    """Tests the residuals for saturation, a dead zone or a change of gain in one input.
 
-    def __init__(self, history: History, column: int) -> None:
-        self.history, signals = history, history.signals
+    A smoothly curved plant leaves traces of all three. So each must explain more than that would.
+    """
+
+    def __init__(self, regression: Autoregression, column: int) -> None:
+        self.regression, signals = regression, regression.signals
         self.u, self.zero = signals.z[:, column], -signals.mean[column] / signals.scale[column]
-        whiten = np.linalg.inv(np.linalg.cholesky(history.S))
-        self.effect = whiten @ history.coefficients()[:, 1 + column :: signals.z.shape[1]]
-        self.errors = history.errors @ whiten.T
-        self.earlier = history.rows[:, None] - 1 - np.arange(history.lags)
+        whiten = np.linalg.inv(np.linalg.cholesky(regression.S))
+        self.effect = whiten @ regression.coefficients[:, 1 + column :: signals.z.shape[1]]
+        self.errors = regression.errors @ whiten.T
+        self.earlier = regression.rows[:, None] - 1 - np.arange(regression.lags)
+        y = regression.past[:, 1 : 1 + signals.p]
+        powers = regression.unexplained(np.hstack([y**2, y**3]))
+        curved = evidence_for(powers, regression.errors, regression.past[:, :1])
+        curved += sum(self.extra_effect(part)[0] for part in self._curves())
+        self.least_evidence = max(BEYOND_CHANCE, curved)
+
+    def _curves(self) -> tuple[Array, Array]:
+        """The square and the cube of the input, made orthogonal to each other and to it."""
+        basis = np.linalg.qr(np.vander(self.u, 4, increasing=True))[0] * len(self.u) ** 0.5
+        return basis[:, 2], basis[:, 3]
 
     def extra_effect(self, part: Array) -> tuple[float, float]:
         """Twice the log likelihood that an effect of its own gains, and that effect: -1 is none."""
-        trace = part[self.earlier] @ self.effect.T
-        trace -= self.history.Q @ (self.history.Q.T @ trace)
+        trace = self.regression.unexplained(part[self.earlier] @ self.effect.T)
         size, match = (trace**2).sum(), (trace * self.errors).sum()
         return (match**2 / size, match / size) if size > 1 else (0.0, 0.0)
 
     def evidence(self, drive: Drive) -> float:
-        gain, extra = self.extra_effect(self.u - drive.felt(self.u))
-        return gain if extra < -0.5 else 0.0
+        gain, extra = self.extra_effect(self.u - drive.effective(self.u))
+        return gain if extra < -LOST else 0.0
 
     def drive(self) -> Drive:
         """Each level in turn, and then again once the others are known."""
         u = self.u
         drive = plain = Drive(self.zero if abs(self.zero) < 1 else 0.0)
-        if len(np.unique(u.round(2))) < 8:
+        if len(np.unique(u.round(2))) < LEAST_LEVELS:
             return drive
         levels = {"low": np.quantile(u, 0.5 - SHARES), "high": np.quantile(u, 0.5 + SHARES)}
         levels["dead"] = np.quantile(np.abs(u - drive.centre), 1.5 * (0.53 - SHARES))
@@ -89,7 +104,7 @@ class _Search:
             drive = best if self.evidence(best) > BEYOND_CHANCE + self.evidence(drive) else drive
             if drive == plain and key == "dead":
                 break
-        return drive
+        return drive if self.evidence(drive) > self.least_evidence else plain
 
     def change(self) -> tuple[float, float]:
         """The share of the log before a change, and the input's effect then over that after."""
@@ -98,5 +113,5 @@ class _Search:
             (self.extra_effect(self.u * (times < each)), each) for each in np.arange(1, 10) / 10
         )
         before = 1 + extra / max(1 - extra * share, 0.1)
-        clear = gain > BEYOND_CHANCE and abs(before - 1) > LEAST_CHANGE
+        clear = gain > self.least_evidence and abs(before - 1) > LEAST_CHANGE
         return (share, before or 1e-3) if clear else (0.0, 1.0)
