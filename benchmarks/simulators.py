@@ -59,8 +59,8 @@ def row(name: str, outcomes: list[tuple[float, int, Any]]) -> str:
     return f"| {name} | {cost} | {sum(falls)} | {spent} | {trusted} of {len(results)} |"
 
 
-def on_rig(name: str, make: Any, seeds: int, **arguments: Any) -> str:
-    rig = make(**arguments)
+def on_rig(name: str, rig: Any, seeds: int, **keys: Any) -> str:
+    """Against the optimal gain of the true linearisation, on the state or on its measurement."""
     p, K = rig.observation_space.shape[0], linearised_gain(rig)
     y0, Q = rig.x0[:p], rig.Q[:p, :p]
 
@@ -69,9 +69,12 @@ def on_rig(name: str, make: Any, seeds: int, **arguments: Any) -> str:
             [(y - y0) @ Q @ (y - y0) + (u - rig.u0) @ rig.R @ (u - rig.u0) for y, u in steps]
         )
 
-    best, outcomes = cost(rollouts(rig, lambda _: rig.u0 - K @ (rig.x - rig.x0))[0]), []
+    def optimal(y: Array) -> Array:
+        return rig.u0 - K @ (np.append(y, rig.x[p:]) - rig.x0)
+
+    best, outcomes = cost(rollouts(rig, optimal)[0]), []
     for seed in range(seeds):
-        result = learn(rig, seed=seed, Q=Q, R=rig.R, y0=y0, outputs="y" if arguments else None)
+        result = learn(rig, seed=seed, Q=Q, R=rig.R, y0=y0, **keys)
         steps, falls = rollouts(rig, result.controller.step, result.controller.reset)
         outcomes.append((cost(steps) / best, falls, result))
     return row(name, outcomes)
@@ -97,9 +100,14 @@ if __name__ == "__main__":
         "| rig | relative cost: median, worst | falls in use | most falls in learning | trusted |"
     )
     print("| --- " * 5 + "|")
-    for name, make in importlib.import_module(options.module or "benchmarks.rigs").RIGS.items():
-        print(on_rig(name, make, options.seeds), flush=True)
+    module, seeds = importlib.import_module(options.module or "benchmarks.rigs"), options.seeds
+    for name, make in module.RIGS.items():
+        print(on_rig(name, make(), seeds), flush=True)
         if "hidden" in inspect.signature(make).parameters:
-            print(on_rig(f"{name}, `outputs=y`", make, options.seeds, hidden=True), flush=True)
+            print(on_rig(f"{name}, `outputs=y`", make(hidden=True), seeds, outputs="y"), flush=True)
+    for name, make in getattr(module, "IMPERFECT_RIGS", {}).items():
+        for key in ("states", "outputs"):
+            label = f"{name} with noise and delay, `{key}=y`"
+            print(on_rig(label, make(imperfect=True), seeds, **{key: "y"}), flush=True)
     if not options.module:
-        print(on_double_pendulum(options.seeds))
+        print(on_double_pendulum(seeds))

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchlqr.checks.evidence import Measure
 from torchlqr.checks.simulators.check import trial_evidence
 from torchlqr.checks.simulators.trial import Bench, Trial
 from torchlqr.control.controller import Controller
@@ -12,9 +13,8 @@ from torchlqr.control.goal import Goal
 from torchlqr.control.loop import Loop
 from torchlqr.control.model import Model
 from torchlqr.envs.gym import GymEnv
-from torchlqr.identification.local.observed import design_models
+from torchlqr.identification.local.models import design_models
 from torchlqr.identification.local.survey import Survey
-from torchlqr.linalg import Array
 from torchlqr.problems.problem import Outcome
 from torchlqr.training.session import Session
 
@@ -39,6 +39,7 @@ def tried_outcome(session: Session, seed: int, again: bool) -> Outcome:
     design, model = Design(Controller.of_gain(K, goal)), survey.fit.model() if survey else None
     if survey and not (goal.is_state and goal.wants_optimum):
         design, model = _designed(bench, survey, replace(goal, W=survey.W))
+        K = K if len(design.controller.A) else design.controller.D
     trial = bench.trial(design.controller, series)
 
     label, first_gains = _starting_point(session, seed, goal)
@@ -69,19 +70,29 @@ def tried_outcome(session: Session, seed: int, again: bool) -> Outcome:
 
 def _designed(bench: Bench, survey: Survey, goal: Goal) -> tuple[Design, Model]:
     """The best of the designs for the survey's models, by a trial of their own."""
-    if goal.W is None:
-        failure = "The run holds too few samples to fit the weights. Give plant.Q and plant.R."
-        K: Array = np.zeros((len(goal.u_names), len(goal.y_names)))
-        return Design(Controller.of_gain(K, goal), (), failure), survey.fit.model()
-    designs = [(design_for(model, goal), model) for model in design_models(survey)]
-    designs = [each for each in designs if not each[0].failure] or designs[:1]
-    if len(designs) == 1:
-        return designs[0]
-    ranks = []
-    for place, (design, _) in enumerate(designs):
+    candidates = []
+    for place, model in enumerate(design_models(survey)):
+        for design in _with_starts(design_for(model, goal)):
+            candidates.append((design, model, LARGER_MODEL**-place))
+
+    def rank(design: Design, model: Model, handicap: float) -> tuple[float, ...]:
+        if design.failure:
+            return (np.inf,)
         *failures, cost = bench.trial(design.controller, DESIGNING).rank
-        ranks.append((*failures, cost / LARGER_MODEL**place))
-    return designs[ranks.index(min(ranks))]
+        peak = Measure("peak", Loop(model, design.controller.linear()).peak, "")
+        return *failures, peak.level != "trusted", handicap * cost
+
+    best = candidates[0] if len(candidates) == 1 else min(candidates, key=lambda each: rank(*each))
+    return best[:2]
+
+
+def _with_starts(design: Design) -> list[Design]:
+    """An observer that starts at y0 takes the first measurement for a violent move, and kicks the
+    plant. So it starts at that measurement, unless it would take it for a load and do worse."""
+    if not len(design.controller.A):
+        return [design]
+    at_y = design._replace(controller=replace(design.controller, starts_at_y=True))
+    return [at_y, design] if design.controller.track else [at_y]
 
 
 def _starting_point(session: Session, seed: int, goal: Goal) -> tuple[str, list[Controller]]:

@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 from gymnasium.wrappers import TransformObservation
 
+from benchmarks.rigs import IMPERFECT_RIGS
+from benchmarks.simulators import linearised_gain
 from tests.rigs import BEST, A, Arm, B, closed_loop, learn_arm
 from torchlqr import Plant, learn
 from torchlqr.control.oracle import Policy
@@ -63,14 +65,42 @@ def test_a_tracked_angle_is_held_against_a_load_that_learning_never_met():
     assert result.verdict.level == "trusted"
 
 
-def test_a_late_input_is_mastered_as_states_and_as_outputs():
-    as_states = learn_arm(Arm(late=True))
-    np.testing.assert_allclose(as_states.K, BEST, rtol=0.2)
-    assert as_states.verdict.level == "trusted"
-    result = learn_arm(Arm(late=True), outputs="y")
-    prompt = closed_loop(Arm(), learn_arm().controller)[1]
-    assert closed_loop(Arm(late=True), result.controller)[1] < 1.25 * prompt
+@pytest.mark.parametrize("key", ["states", "outputs"])
+@pytest.mark.parametrize("name", IMPERFECT_RIGS)
+def test_sensor_noise_and_a_late_input_cost_no_more_than_under_the_true_models_gain(name, key):
+    rig = IMPERFECT_RIGS[name](imperfect=True)
+    options = {"Q": rig.Q, "R": rig.R, "y0": rig.x0, "samples": 2000, "evaluation_samples": 600}
+    result = learn(rig, **options, **{key: "y"})
     assert result.verdict.level == "trusted"
+    assert ("not the whole state" in str(result.verdict)) == (key == "states")
+
+    def cost(act):
+        total = 0.0
+        for seed in range(3):
+            y = rig.reset(seed=seed)[0]
+            result.controller.reset()
+            for _ in range(200):
+                x, u = rig.x - rig.x0, act(y).clip(*rig.limits)
+                total += x @ rig.Q @ x + (u - rig.u0) @ rig.R @ (u - rig.u0)
+                y = rig.step(u)[0]
+        return total
+
+    K = linearised_gain(rig)
+    assert cost(result.controller.step) < 1.1 * cost(lambda y: rig.u0 - K @ (y - rig.x0))
+
+
+def test_an_observer_of_the_angle_alone_does_not_kick_the_plant_at_a_start():
+    controller = learn_arm(outputs="y1", Q=100).controller
+    env, kicks = Arm(), []
+    for start in (lambda _: controller.reset(), controller.reset):
+        y = env.reset(seed=1)[0]
+        start(y[:1])
+        inputs = []
+        for _ in range(100):
+            inputs.append(controller.step(y[:1]))
+            y = env.step(inputs[-1])[0]
+        kicks.append(np.abs(np.array(inputs) - Arm.torque).max())
+    assert kicks[0] == kicks[1] < 5
 
 
 def test_entries_that_add_nothing_are_pointed_out_and_can_be_left_out():

@@ -30,6 +30,33 @@ def with_gains(*gains, env=Arm, **options):
     return learn_arm(env, algo=Fixed, settings=settings, num_seeds=len(gains), **options)
 
 
+class Scalar(gymnasium.Env):
+    """x' = pole x + u, from random starts. Its time limit may be reported as `terminated`."""
+
+    observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (1,), np.float64)
+
+    def __init__(self, pole, most, starts=(0, 0.55), horizon=100, bound=np.inf, terminates=False):
+        self.action_space = gymnasium.spaces.Box(-most, most, (1,), np.float64)
+        self.pole, self.starts, self.horizon = pole, starts, horizon
+        self.bound, self.terminates = bound, terminates
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.t = self.np_random.normal(*self.starts, 1), 0
+        return self.x, {}
+
+    def step(self, u):
+        self.x, self.t = self.pole * self.x + u + self.np_random.normal(0, 0.002), self.t + 1
+        fell, over = abs(self.x[0]) > self.bound, self.t >= self.horizon
+        return self.x, 0.0, fell or (over and self.terminates), over and not self.terminates, {}
+
+
+def learn_scalar(*arguments, options=None, **keys):
+    usual = {"Q": 1, "R": 1, "samples": 500, "evaluation_samples": 1000}
+    result = learn(Scalar(*arguments, **keys), **usual | (options or {}))
+    return result.verdict.level, " ".join(result.verdict.reasons), result.summary["seeds"][0]
+
+
 def test_seeds_meet_the_same_episodes_and_the_winner_is_measured_afresh():
     result = with_gains(2 * BEST, BEST, 0 * BEST, BEST, u0=Arm.torque)
     learned = [seed["evidence"]["learned"] for seed in result.summary["seeds"]]
@@ -63,6 +90,80 @@ def test_the_result_is_never_worse_than_the_given_gain():
     np.testing.assert_array_equal(result.K, BEST)
     assert "the result is plant.K0" in " ".join(result.verdict.reasons)
     np.testing.assert_array_equal(with_gains(BEST, K0=3 * BEST).K, BEST)
+
+
+@pytest.mark.parametrize("horizon", [40, 1000])
+@pytest.mark.parametrize(("pole", "most"), [(1.3, 0.3), (1.1, 0.1), (1.02, 0.02)])
+def test_the_few_starts_that_the_limits_cannot_hold_are_seen_to_run_away(pole, most, horizon):
+    """The input holds |x| < most / (pole - 1) = 1, which is 1.8 deviations of the starts."""
+    level, reasons, _ = learn_scalar(pole, most, horizon=horizon)
+    assert level == "rejected"
+    assert "runs away" in reasons
+
+
+def test_the_same_plant_is_trusted_from_starts_that_they_can_hold():
+    assert learn_scalar(1.1, 0.1, starts=(0, 0.2))[0] == "trusted"
+
+
+def test_falls_count_that_only_the_short_episodes_meet():
+    level, reasons, seed = learn_scalar(1.3, 0.3, horizon=1000, bound=1.5)
+    assert seed["evidence"]["learned"]["terminations"] == 0
+    assert level == "rejected"
+    assert "The plant falls" in reasons
+
+
+def test_seeds_that_all_diverge_are_rejected():
+    result = with_gains([[0.0]], [[-0.1]], env=Scalar(1.1, 5.0), Q=1, y0=0)
+    assert [seed["status"] for seed in result.summary["seeds"]] == ["diverged", "diverged"]
+    assert result.verdict.level == "rejected"
+
+
+@pytest.mark.parametrize(("horizon", "starts"), [(30, (1, 0)), (1000, (0, 1))])
+def test_a_time_limit_that_is_reported_as_terminated_is_no_fall(horizon, starts):
+    level, reasons, seed = learn_scalar(0.9, 5.0, starts, horizon, terminates=True)
+    assert level == "trusted"
+    assert f"past step {horizon}," in reasons
+    evidence = seed["evidence"]
+    assert evidence["falls_while_learning"] == evidence["learned"]["terminations"] == 0
+
+
+@pytest.mark.parametrize("starts", [(1.5, 0), (0, 0.7)], ids=["all at one step", "some"])
+def test_falls_still_count_beside_such_a_time_limit(starts):
+    level, reasons, _ = learn_scalar(1.1, 0.1, starts, 60, bound=3, terminates=True)
+    assert level == "rejected"
+    assert "The plant falls" in reasons
+
+
+def test_saturation_on_the_way_to_the_goal_is_a_remark():
+    level, reasons, _ = learn_scalar(0.99, 0.02, (1, 0.05), 80)
+    assert level == "trusted"
+    assert "u1 is saturated in 4" in reasons
+
+
+def test_a_goal_slightly_off_an_equilibrium_is_a_remark():
+    verdict = learn_arm(Arm(spread=0, noise=0), y0=[Arm.tilt, 0.02], samples=500).verdict
+    assert verdict.level == "trusted"
+    assert "not quite an equilibrium: the plant settles" in verdict.reasons[1]
+    assert "-0.02 from it in" in verdict.reasons[1]
+
+
+def test_a_rate_limit_holds_in_the_trial():
+    class Watched(Arm):
+        def step(self, u):
+            inputs.append(u[0])
+            return super().step(u)
+
+    inputs = []
+    verdict = learn_arm(Watched, samples=500, u_rate=1.0).verdict
+    assert np.median(np.abs(np.diff(inputs[-100:]))) == pytest.approx(1.0 * Arm.dt)
+    assert verdict.level == "rejected"
+
+
+def test_entries_that_are_not_the_whole_state_are_named():
+    verdict = learn_arm(states="y1", Q=100, samples=600).verdict
+    assert verdict.level == "rejected"
+    assert "not the whole state" in verdict.reasons[0]
+    assert "plant.outputs=" in verdict.reasons[0]
 
 
 def test_a_time_limit_does_not_hide_a_blow_up():

@@ -1,7 +1,6 @@
 """The evidence on a controller that was tried on a simulator: what happened, and why."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -42,19 +41,20 @@ def trial_evidence(
     if not whole.runaways:
         measures += late_errors(whole, survey)
 
-    diagnoses = [*_hidden_state(survey), *_wrong_u0(survey)]
-    evidence = Evidence("simulator", model, success=success)
-    remarks.append(_redundant(survey))
-    if suspects := _suspects(survey, diagnoses) if _fail(measures + diagnoses) else []:
-        evidence = replace(evidence, suspects=suspects)
-    else:
+    hidden = [*_hidden_state(survey)]
+    remarks += [*(each.reason for each in hidden), _redundant(survey)]
+    diagnoses = [*hidden, *_wrong_u0(survey)]
+    suspects = _suspects(survey, diagnoses) if _fail(measures + diagnoses) else []
+    if not suspects:
         diagnoses.append(_learning_gap(whole, survey))
         if not _fail(measures + diagnoses):
             diagnoses += _observer_cost(short, survey)
         elif not _fail(diagnoses):
             remarks.insert(0, ADVICE)
     measures += [*diagnoses, _unreachable(survey)]
-    return replace(evidence, measures=measures, remarks=remarks)
+    return Evidence(
+        "simulator", model, measures=measures, suspects=suspects, remarks=remarks, success=success
+    )
 
 
 def _fail(measures: list[Measure]) -> list[str]:
@@ -90,17 +90,16 @@ def _hidden_state(survey: Survey) -> Iterator[Measure]:
     """What the best plain gain loses, where the entries that were given as the state are not."""
     if not (survey.goal.is_state and survey.fit.lags and survey.regulator):
         return
-    found = (
-        "The observation is not the whole state: earlier samples predict the next one much better, "
-        "as with a delay, a hidden state or sensor noise."
-    )
-    advice = f"Use {argument('plant.outputs', survey.goal.y_names)} for a controller with one."
     gap = survey.gap(survey.gain, survey.regulator.gain)
-    loss = f"The best plain gain costs about {percent(gap)} more than one with an observer."
+    loss = f"The best plain gain costs about {percent(gap)} more than a controller with an observer"
     if gap == np.inf:
-        loss = "No gain was found that holds the plant without an observer."
-    reason = f"{found} {loss} {advice}"
-    yield Measure("hidden_state_gap", gap, reason, reason)
+        loss = "No gain was found that holds the plant without an observer"
+    reason = (
+        "The observation is not the whole state: earlier samples predict the next one much better, "
+        f"as with a delay, a hidden state or sensor noise. {loss}, which "
+        f"{argument('plant.outputs', survey.goal.y_names)} gives."
+    )
+    yield Measure("hidden_state_gap", survey.hidden_state_gap(), reason)
 
 
 def _wrong_u0(survey: Survey) -> Iterator[Measure]:
@@ -110,7 +109,7 @@ def _wrong_u0(survey: Survey) -> Iterator[Measure]:
         return
     needed = regulator.equilibrium_input(survey.u0).clip(goal.u_min, goal.u_max)
     own, least = (y @ survey.Q @ y for y in map(regulator.offset, (survey.u0, needed)))
-    best = least + regulator.cost(regulator.gain, survey.resets)
+    best = least + regulator.cost(regulator.gain, survey.resets, survey.fit.S)
     reason = (
         f"u0=[{listed(survey.u0)}] does not hold the goal, which needs about [{listed(needed)}]. "
         "Give that as plant.u0, or leave it out to have it found."
@@ -137,7 +136,7 @@ def _observer_cost(short: Trial, survey: Survey) -> Iterator[Measure]:
     if goal.is_state or not goal.wants_optimum or regulator is None or saturated:
         return
     starts, offset = rows.y[rows.age == 0], regulator.offset(survey.u0)
-    promised = regulator.cost(regulator.gain, starts.T @ starts / len(rows.y))
+    promised = regulator.cost(regulator.gain, starts.T @ starts / len(rows.y), survey.fit.S)
     ratio = rows.cost.mean() / (promised + offset @ survey.Q @ offset)
     reason = (
         f"The controller costs {ratio:.3g} times what the fit promises with a settled observer. "

@@ -61,12 +61,16 @@ class Trial:
 
     @cached_property
     def runaways(self) -> int:
-        """Episodes that grow a hundredfold, or end further off than they began, unlike the rest."""
+        """Episodes that end further off than they began, and far beyond where the rest settle.
+
+        All may do so. Whole episodes therefore also count if they grow a hundredfold.
+        """
         starts = errors(self.rows.y[self.rows.age == 0], self.Q)
         count, far = 0, max(np.median(starts), RUNAWAY * self.settled)
         for episode in self.standing:
             squares = errors(np.vstack([episode.y[:1], episode.y_next]), self.Q)
-            count += _grows(squares) or bool(late(squares).mean() > max(far, squares[0]))
+            ends_far = late(squares).mean() > max(far, squares[0])
+            count += bool(ends_far or (self.usual is None and _grows(squares)))
         return count
 
     @property
@@ -80,7 +84,7 @@ class Trial:
         with np.errstate(all="ignore"):
             batches = np.array_split(costs, min(BATCHES, len(costs)))
             margin = mean_and_margin(np.array([batch.mean() for batch in batches]), 0)[1]
-            cost = np.inf if self.runaways else costs.mean()
+            cost = np.inf if 2 * self.runaways > len(self.standing) else costs.mean()
             low = cost - margin
             if costs.min() >= 0:  # the same for a narrow interval, and never below zero
                 low = cost * np.exp(-margin / cost) if cost else 0.0

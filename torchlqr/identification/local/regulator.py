@@ -54,15 +54,15 @@ class Regulator:
         """On x, in the user's units."""
         return self.K * self.u_units[:, None] / self.x_units
 
-    def plain_gain(self, starts: Array) -> Array:
-        """The best gain on y alone, where a covariance `starts` of y adds to the noise."""
+    def plain_gain(self, starts: Array, noise: Array) -> Array:
+        """The best gain on y alone, for the same covariances as in `cost`."""
         p, m = len(self.fit.S), len(self.u_units)
         if not self.fit.lags:
             return self.gain
         # The search begins with what the full gain does to slow signals, whose past is their now.
         on_y, on_u = np.hsplit(np.pad(self.K, ((0, 0), (0, m))).reshape(m, -1, p + m).sum(1), [p])
         first = np.linalg.lstsq(np.eye(m) + on_u, on_y)[0]
-        K = output_feedback(self.A, self.B, self.W, self._covariance(starts, self.fit.S), first)
+        K = output_feedback(self.A, self.B, self.W, self._covariance(starts, noise), first)
         return K * self.u_units[:, None] / self.x_units[:p]
 
     def offset(self, u: Array) -> Array:
@@ -100,13 +100,16 @@ class Regulator:
         u = guess - cancel @ fit.drift_at(guess)
         return u, np.sqrt((cancel @ fit.S * cancel).sum(1).clip(min=0)) * fit.drift_error(u)
 
-    def cost(self, K: Array, starts: Array) -> float:
-        """The average cost of any gain on x or its first part, where `starts` adds to the noise."""
+    def cost(self, K: Array, starts: Array, noise: Array) -> float:
+        """The average cost of any gain on x or its first part.
+
+        `starts` is the covariance of y at a reset, over the steps between resets.
+        """
         n = len(self.F)
         K = np.pad(K, ((0, 0), (0, n - K.shape[1]))) * self.x_units / self.u_units[:, None]
         M = np.vstack([np.eye(n), -K])
         P = lyapunov((self.A - self.B @ K).T, M.T @ self.W @ M)
-        cost = (P * self._covariance(starts, self.fit.S)).sum()
+        cost = (P * self._covariance(starts, noise)).sum()
         return float(np.nan_to_num(cost, nan=np.inf, posinf=np.inf))
 
     def _covariance(self, starts: Array, noise: Array) -> Array:

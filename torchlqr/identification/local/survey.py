@@ -52,9 +52,9 @@ class Survey:
         return self._gain_of(self.regulator)
 
     def _gain_of(self, regulator: Regulator | None) -> Array | None:
-        if regulator is None:
-            return None
-        return regulator.plain_gain(self.resets) if self.goal.is_state else regulator.gain
+        if regulator and self.goal.is_state:
+            return regulator.plain_gain(self.resets, regulator.fit.S)
+        return regulator.gain if regulator else None
 
     @cached_property
     def u0(self) -> Array:
@@ -106,10 +106,22 @@ class Survey:
         """How much more one gain costs than another on the fit, over the starts and the noise."""
         if K is None or best is None or self.regulator is None:
             return np.inf
-        cost, least = (self.regulator.cost(each, self.resets) for each in (K, best))
+        cost, least = (self.regulator.cost(each, self.resets, self.fit.S) for each in (K, best))
         if cost == np.inf:
             return np.inf
         return cost / least - 1 if least > 0 else 0.0
+
+    def hidden_state_gap(self) -> float:
+        """How much more the best plain gain costs than one on earlier samples too, from the starts.
+
+        The noise is left out, so that a gain is not blamed for passing on that of the sensors.
+        """
+        if self.regulator is None:
+            return np.inf
+        starts, no_noise = self.resets + 1e-9 * self.fit.S, 0 * self.fit.S
+        gains = self.regulator.plain_gain(starts, no_noise), self.regulator.gain
+        plain, least = (self.regulator.cost(K, starts, no_noise) for K in gains)
+        return plain / least - 1
 
     def open_gap(self) -> float:
         """The cost gap that the samples leave open: that of a gain which has seen half of them."""
