@@ -32,10 +32,11 @@ def _own_folder_and_plain_logging(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def _page_only_where_wanted(request, monkeypatch):
-    """Drawing a run's page takes longer than most runs. tests/plotting draws one of each kind."""
+def _pictures_only_where_wanted(request, monkeypatch):
+    """Drawing takes longer than most runs. The tests of plotting draw one of each kind."""
     if not request.node.get_closest_marker("page"):
         monkeypatch.setattr("torchlqr.api.runs._has_page", lambda *_: False)
+        monkeypatch.setattr("torchlqr.plotting.figures.save", lambda *_: None)
 
 
 @pytest.fixture

@@ -12,7 +12,6 @@ import torch
 
 from tests.helpers import plant, simulate_log, summary_of
 from torchlqr import Log, Plant, learn, solve
-from torchlqr.plotting import page
 
 A, B = np.array([[0.9, 0.3], [-0.1, 0.8]]), np.array([[0.0], [0.5]])
 KNOWN = Plant(A, B, K0=0)
@@ -22,8 +21,7 @@ QUICK = {"samples": 300, "engine": "torch", "measurements": 8}
 
 
 @pytest.fixture(autouse=True)
-def _no_page_and_no_open_figure(monkeypatch):
-    monkeypatch.setattr(page, "write_page", lambda folder: None)
+def _no_open_figure():
     yield
     plt.close("all")
 

@@ -11,7 +11,6 @@ import pytest
 from tests.helpers import plant, simulate_log, summary_of
 from torchlqr.cli.arguments import for_hydra
 from torchlqr.cli.job import overridden
-from torchlqr.plotting import page
 from torchlqr.training.session import Session
 
 QUICK = "samples=100", "measurements=3"
@@ -44,8 +43,7 @@ def test_hydras_own_spellings_stay_and_names_need_none(word, value):
     assert list(overridden(for_hydra([word])).values()) == [value]
 
 
-def test_a_sweep_over_logs_with_awkward_names(cli, monkeypatch):
-    monkeypatch.setattr(page, "write_page", lambda folder: None)
+def test_a_sweep_over_logs_with_awkward_names(cli):
     names = "Prüfstand (1).csv", "Prüfstand (2).csv"
     for seed, name in enumerate(names):
         rows = simulate_log(plant("ex1"), 200, seed)

@@ -15,6 +15,7 @@ def rows_of(path):
     return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
+@pytest.mark.page
 def test_a_sweeps_table_pools_seeds_and_counts_every_failure(cli):
     cli(
         "train",
@@ -52,6 +53,7 @@ def test_different_plants_are_never_pooled_and_a_repeated_seed_counts_once():
     assert groups[0].plant_label != groups[1].plant_label
 
 
+@pytest.mark.page
 def test_users_text_stays_text(cli):
     cli("train", "samples=100", r"plant.name='=1+$\x$|<b>'", "algo.name=_mine", "hydra.run.dir=r")
     assert r"=1+\$\\x\$\|\<b\>" in cli("report", "r").out
@@ -84,17 +86,20 @@ def test_the_reproduction_has_the_papers_budgets():
     assert {values["num_seeds"] for values in plan.values()} == {10}
 
 
-def test_the_quick_reproduction_finds_the_rate_and_skips_finished_runs(cli):
+@pytest.mark.page
+def test_the_quick_reproduction_finds_the_rate_and_skips_finished_runs(cli, monkeypatch):
     assert not cli("reproduce", "--quick", "-o", "p").failed
     for row in rows_of("p/rate.csv"):
         slopes = [float(value) for key, value in row.items() if key.startswith("slope")]
         assert slopes == pytest.approx([-0.5] * 3, abs=0.05)
     assert len(list(Path("p").glob("*.png"))) == len(list(Path("p").glob("*.pdf"))) == 4
     assert rows_of("p/step_ratio.csv")[-1]["Example 1: diverged"] == "4"
+    monkeypatch.setattr("torchlqr.plotting.figures.save", lambda *_: None)  # they were seen above
     again = cli("reproduce", "--quick", "-o", "p")
     assert again.err.count("already finished") == len(reproduce.experiments(True))
 
 
+@pytest.mark.page
 def test_the_leaderboard_ranks_by_dependability(cli):
     methods = "single_timescale", "certainty_equivalence"
     shown = cli(

@@ -8,12 +8,6 @@ from tests.helpers import SMALL, plant, summary_of
 from torchlqr import learn
 from torchlqr.algorithms import Learner
 from torchlqr.formats import read_curves
-from torchlqr.plotting import page
-
-
-@pytest.fixture(autouse=True)
-def _no_page(monkeypatch):
-    monkeypatch.setattr(page, "write_page", lambda folder: None)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """The typed settings of a run. Their defaults and meanings stand in conf/."""
 
+import copy
+import functools
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -67,9 +69,14 @@ def defaults(group: str = "", name: str = "config") -> dict[str, Any]:
     """The values in a bundled config file and the siblings it builds on, without Hydra."""
     if name not in bundled(group):
         raise InputError(f"There is no {group} '{name}'. {suggestion(name, bundled(group))}")
-    values: Any = OmegaConf.to_container(OmegaConf.load(CONF / group / f"{name}.yaml"))
+    values = copy.deepcopy(_read(CONF / group / f"{name}.yaml"))
     parents = [entry for entry in values.pop("defaults", []) if entry in bundled(group)]
     return {key: value for each in parents for key, value in defaults(group, each).items()} | values
+
+
+@functools.cache
+def _read(path: Path) -> Any:
+    return OmegaConf.to_container(OmegaConf.load(path))
 
 
 def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
