@@ -133,3 +133,62 @@ def test_a_glitch_among_many_columns_is_found():
     y[1000, 77] += 5 * y[:, 77].std()
     u[2000, 3] += 10
     assert left_out(y, u) == [1000, 2000]
+
+
+def under_a_pid(delay, noise, resolution, set_point, seed=0):
+    """Two lags and a dead time. The derivative acts on the error, so a set-point step kicks."""
+    random, poles = np.random.default_rng(seed), np.exp([-1 / 20, -3 / 20])
+    gain, state, y, u = min(10 / (delay + 3), 3), np.zeros(2), *np.zeros((2, len(set_point)))
+    integral = last_error = 0.0
+    for t, wanted in enumerate(set_point):
+        y[t] = resolution * round((state[1] + noise * random.normal()) / resolution)
+        error = wanted - y[t]
+        integral += error / 20
+        u[t] = gain * (error + integral + 4 * (error - last_error))
+        last_error = error
+        state = poles * state + (1 - poles) * [u[t - delay], state[0]]
+    return y, u
+
+
+@pytest.mark.parametrize("delay", [0, 4, 20])
+@pytest.mark.parametrize(("noise", "resolution"), [(0, 1e-9), (3e-4, 1e-9), (3e-3, 2e-3)])
+def test_the_kick_of_a_pid_stays(delay, noise, resolution):
+    row = np.arange(800)
+    for set_point in (row >= 2, row >= 300, row // 150 % 2):
+        log = Log(dict(zip("yu", under_a_pid(delay, noise, resolution, set_point), strict=True)))
+        assert log.notes + log.doubts == []
+
+
+def test_a_wrong_input_is_left_out_even_while_the_plant_moves_off():
+    y, u = under_a_pid(4, 3e-3, 2e-3, np.arange(800) >= 300)
+    u[290] = 1e5
+    assert left_out(y, u) == [290]
+
+
+@pytest.mark.parametrize("pole", [0.25, 0.7, 0.99])
+@pytest.mark.parametrize("delay", [0, 3, 30])
+@pytest.mark.parametrize(("noise", "resolution"), [(0, 1e-9), (0, 0.02), (3e-3, 0.02)])
+def test_a_step_test_comes_through_whole(pole, delay, noise, resolution):
+    random, row = np.random.default_rng(delay), np.arange(600)
+    two_levels = np.r_[0, random.integers(2, size=29)].repeat(20)
+    for u in (row >= 1, row >= 300, row // 100 % 4 / 3, two_levels):
+        y = scipy.signal.lfilter([0] * (delay + 1) + [1 - pole], [1, -pole], u)
+        y = resolution * np.round((y + noise * random.normal(size=600)) / resolution)
+        log = Log({"y": 20 + 40 * y, "u": 10 + 30 * u})
+        assert log.notes + log.doubts == []
+
+
+def test_wrong_readings_in_a_step_test_are_left_out():
+    u = np.arange(600) >= 90
+    y = scipy.signal.lfilter([0, 0.01], [1, -0.99], u) + np.random.default_rng(0).normal(
+        0, 3e-3, 600
+    )
+    y[120], y[160:163] = -1, 85
+    assert left_out(y, u) == [120, 160, 161, 162]
+
+
+def test_a_coarse_sensor_that_is_not_on_a_grid_does_not_stall():
+    y, u = under_a_pid(0, 0.01, 0.03, np.arange(800) // 40 % 2)
+    y[np.argmax(np.diff(y, prepend=0) == 0.0) + 1] += 1e-4  # as when readings are averaged
+    assert 0.1 < np.mean(np.diff(y) == 0) < 0.5
+    assert Log({"y": y, "u": u}).notes == []

@@ -1,17 +1,24 @@
-"""Finds wrong cells, and the joins between pasted runs, by what a rough model cannot predict.
+"""Finds wrong cells, and the joins between pasted runs, in the innovations of a rough model.
 
-A large error alone is no glitch: the plant may have been kicked. A cell is wrong if the rows after
-it carry on as if it had held an ordinary value.
+A large innovation alone is no glitch: the plant may have been kicked. A cell is wrong if the rows
+after it carry on as if it had held an ordinary value. Sizes are in standard deviations of the
+innovations, or in a signal's ordinary steps (`RobustArx.step`).
 """
 
 import numpy as np
 
+from torchlqr.identification.regression import ages
 from torchlqr.linalg import Array
-from torchlqr.readers.cleaning.predictor import Predictor, ages, most_lags
+from torchlqr.readers.cleaning.arx import RobustArx, most_lags
 from torchlqr.readers.rows import Findings, Rows
 
-LEAST_LIMIT, GREATEST_LIMIT = 7.0, 25.0  # deviations; heavier tails raise the limit
-LONGEST_BURST = 50  # rows
+LEAST_LIMIT = 7.0  # deviations, which Gaussian noise does not reach in any log
+GREATEST_LIMIT = 25.0  # heavy tails raise the limit up to this
+JUMP = 3.0  # ordinary steps
+NEARBY = 50  # rows: the longest burst of glitches, and what a row is compared with
+LONGEST_DELAY = 100  # rows; after a longer dead time, a plant seldom jumps within one row
+LARGEST_KICK = 50.0  # of a PID's derivative, over the range of the input around it
+UNUSUAL = 5.0  # times the usual range or shift of a signal, which chance seldom reaches
 MANY = 0.02  # of the rows
 _CHUNK = 2**15  # cells that are worked on at once, so that they stay in the cache
 
@@ -20,10 +27,11 @@ def without_glitches(rows: Rows, names: list[str], found: Findings) -> Rows:
     age = ages(rows.first)
     if not (lags := most_lags(rows, age)):
         return rows
-    search = _Search(rows, age, Predictor(rows, age, lags))
+    search = _OutlierSearch(rows, age, RobustArx(rows, age, lags))
     search.run()
     wrong, jumps = np.zeros((2, len(rows)), bool)
-    wrong[list(search.wrong)], jumps[search.jumps] = True, True
+    wrong[list(search.wrong)] = True
+    jumps[search.jumps] = True
     if wrong.any():
         columns = ", ".join(names[i] for i in sorted(set(search.wrong.values()))[:10])
         found.note(f"has {found.count(rows.lines[wrong], 'glitch')} in {columns}, left out.")
@@ -39,16 +47,17 @@ def without_glitches(rows: Rows, names: list[str], found: Findings) -> Rows:
     return rows.split(jumps).without(wrong)
 
 
-class _Search:
+class _OutlierSearch:
     """Looks at each suspect row in turn. What it finds ends a stretch, and so hides nothing."""
 
-    def __init__(self, rows: Rows, age: Array, model: Predictor) -> None:
+    def __init__(self, rows: Rows, age: Array, model: RobustArx) -> None:
         self.signals, self.p, self.age, self.model = rows.signals, rows.p, age, model
         self.ends = np.append(np.flatnonzero(rows.first), len(rows))
         self.wrong: dict[int, int] = {}  # for each row that holds a glitch, its column
         self.jumps: list[int] = []
         self.start = self.end = 0  # of the stretch at hand
-        # The tail is followed out to where one log in several would reach by chance.
+        self.responded = -1  # the last row of a response that the model did not expect
+        # A power-law tail through two quantiles, followed out to what the log may reach by chance.
         self.typical, high, higher = np.quantile(model.usual_errors, [0.5, 0.9, 0.99])
         reach = higher * (higher / max(high, 1)) ** np.log10(len(rows) / 20)
         self.limit = float(np.clip(reach, LEAST_LIMIT, GREATEST_LIMIT))
@@ -63,10 +72,10 @@ class _Search:
             largest[row : row + size] = np.abs(errors).max(1)
         largest[self.age == 0] = 0
         for age in range(1, lags):  # the first rows of a stretch have fewer lags
-            young = np.flatnonzero(self.age == age)
-            windows = signals[(young[:, None] + np.arange(-age, 1)).ravel()]
-            if len(young):
-                largest[young] = np.abs(self.model.errors(windows, age)[:: age + 1]).max(1)
+            early = np.flatnonzero(self.age == age)
+            windows = signals[(early[:, None] + np.arange(-age, 1)).ravel()]
+            if len(early):
+                largest[early] = np.abs(self.model.errors(windows, age)[:: age + 1]).max(1)
         return largest
 
     def run(self) -> None:
@@ -78,16 +87,16 @@ class _Search:
             self.end = self.ends[np.searchsorted(self.ends, row, "right")]
             if column < 0 and row > self.start:
                 self._judge_measurements(row)
-            elif column >= 0 and row >= self.start:
-                self._judge_input(row, column)
+            elif column >= 0 and row >= self.start and self._is_wrong_input(row, column):
+                self._leave_out(row, 1, column)
 
-    def _leave_out(self, rows: range, column: int) -> None:
-        self.wrong |= dict.fromkeys(rows, int(column))
-        self.start = rows.stop
+    def _leave_out(self, row: int, count: int, column: int) -> None:
+        self.wrong |= dict.fromkeys(range(row, row + count), column)
+        self.start = row + count
 
-    def _window(self, row: int, ahead: int) -> tuple[Array, int]:
-        """A copy of the rows around `row`, and its place among them."""
-        begin = max(self.start, row - self.model.lags)
+    def _around(self, row: int, back: int, ahead: int) -> tuple[Array, int]:
+        """A copy of the rows around `row` in its stretch, and its place among them."""
+        begin = max(self.start, row - back)
         return self.signals[begin : min(row + ahead + 1, self.end)].copy(), row - begin
 
     def _local_limit(self, row: int) -> float:
@@ -106,83 +115,112 @@ class _Search:
         rows = np.flatnonzero(large[:-1] & large[1:])
         rows = rows[~(rise[rows] * rise[rows + 1] > 0) & np.isfinite(u[rows])]
         after = np.minimum(rows[:, None] + np.arange(1, lags + 1), len(u) - 1)
-        surprise = (self.largest[after] ** 2).sum(1) - lags * self.typical**2
-        return rows[(surprise > self.limit**2 / 2) | self._is_absurd(u[rows], column)]
+        excess = (self.largest[after] ** 2).sum(1) - lags * self.typical**2
+        return rows[excess > self.limit**2 / 2]
 
-    def _is_absurd(self, value: Array, column: int) -> Array:
-        spread = self.model.spread[column]
-        return (np.abs(value - self.model.centre[column]) > 4 * spread) & (spread > 0)
-
-    def _judge_input(self, row: int, column: int) -> None:
-        """A spike is wrong if the plant did not answer it; an absurd one, unless it did."""
-        window, at = self._window(row, self.model.lags)
+    def _is_wrong_input(self, row: int, column: int) -> bool:
+        """A spike is wrong if the model expects an answer to it that the plant did not give."""
+        window, at = self._around(row, self.model.lags, self.model.lags)
         beside = window[[i for i in (at - 1, at + 1) if 0 <= i < len(window)], column]
-        value, beside = window[at, column], beside[np.isfinite(beside)]
-        if not len(beside) or abs(value - beside.mean()) <= 1.5 * self.model.step[column]:
-            return
-        gain, needed = 0.0, self._local_limit(row) ** 2 / 2
-        if at + 1 < len(window):
-            logged = self.model.errors_from(window, at + 1)
-            window[at, column] = beside.mean()
-            gain = (logged**2).sum() - (self.model.errors_from(window, at + 1) ** 2).sum()
-            if gain > 0:
-                needed = max(needed, ((logged**2).sum() - logged.size) / 2)
-        nearby = self.signals[max(row - 40, 0) : row + 41, column]
-        low, high = np.nanquantile(nearby, [0.05, 0.95])
-        absurd = self._is_absurd(value, column) and abs(value - beside.mean()) > 2 * (high - low)
-        if gain > needed or (gain > -needed and absurd):
-            self._leave_out(range(row, row + 1), column)
+        beside = beside[np.isfinite(beside)]
+        if at + 1 == len(window) or not len(beside) or self._may_be_a_kick(row, column, beside):
+            return False
+        as_logged = self.model.errors_from(window, at + 1) ** 2
+        window[at, column] = beside.mean()
+        explained = as_logged.sum() - (self.model.errors_from(window, at + 1) ** 2).sum()
+        unusual = as_logged.sum() - as_logged.size
+        return bool(explained > max(self._local_limit(row) ** 2, unusual) / 2)
+
+    def _may_be_a_kick(self, row: int, column: int, beside: Array) -> bool:
+        """After a PID's kick the input goes on at another level, or the measurements move off."""
+        nearby, at = self._around(row, NEARBY, NEARBY)
+        others = np.delete(nearby[:, column], at)
+        usual_range = max(np.nanmax(others) - np.nanmin(others), self.model.spread[column])
+        if 0 < LARGEST_KICK * usual_range < abs(nearby[at, column] - beside.mean()):
+            return False
+        before, after = nearby[: at + 1, : self.p], nearby[at:, : self.p]
+        moves_off = np.ptp(after, axis=0) > UNUSUAL * np.ptp(before, axis=0)
+        # The mean of four rows less that of the four before, in which a derivative's noise cancels.
+        padded = np.pad(others[np.isfinite(others)], 4, "edge")
+        shifts = np.abs(np.convolve(padded, np.repeat([0.25, -0.25], 4), "valid"))
+        return bool(moves_off.any() or shifts[at] > UNUSUAL * np.median(shifts))
 
     def _judge_measurements(self, row: int) -> None:
-        window, at = self._window(row, 3)
+        window, at = self._around(row, self.model.lags, 3)
         errors, limit = self.model.errors_from(window, at), self._local_limit(row)
-        deviation, growth = self.model.deviation(window[:at])
+        deviation, leverage = self.model.deviation(window[:at])
         miss = errors[0] * deviation
-        if row - 1 > self.start:  # a wrong cell has ordinary rows before it, unless it is the first
-            growth **= 2
+        # The model is not trusted far from the rows that it was fitted to.
         # A miss within an ordinary step does no harm, however precise the log is.
-        out = (np.abs(errors[0]) > limit * growth) & (np.abs(miss) > self.model.step[: self.p])
+        out = (np.abs(errors[0]) > limit * (1 + leverage)) & (
+            np.abs(miss) > self.model.step[: self.p]
+        )
         if not out.any():
             return
         column = int(np.argmax(np.abs(errors[0]) * out))
-        if len(errors) > 1:
-            window[at, : self.p] -= miss * out
-            mended = self.model.errors_from(window, at + 1)
-            calm = np.abs(mended).max() < max(limit, 0.3 * np.abs(errors).max())
-            if calm and (mended**2).sum() < (errors[1:] ** 2).sum() + 9:
-                return self._leave_out(range(row, row + 1), column)
-        return self._judge_leap(row, miss * out, column)
+        length = self._burst(row, column)
+        if row == self.responded + 1 or self._is_response(np.unique([row, row + length]), column):
+            self.responded = row
+            return
+        window[at, : self.p] -= miss * out
+        jump = abs(self.signals[row, column] - self.signals[row - 1, column])
+        if len(errors) > 1 and self._carries_on(window, at, errors, limit):
+            self._leave_out(row, 1, column)
+        elif length and jump > JUMP * self.model.step[column]:
+            self._leave_out(row, length, column)
+        else:
+            self._judge_jump(row, miss * out, column)
 
-    def _judge_leap(self, row: int, miss: Array, column: int) -> None:
-        """A leap that is taken back is a burst of glitches. One that stays may be a join."""
-        y, ordinary = self.signals[:, : self.p], self.model.step[: self.p]
-        leap = y[row] - y[row - 1]
-        if abs(leap[column]) > 3 * ordinary[column] and (length := self._burst(row, column)):
-            return self._leave_out(range(row, row + length), column)
-
-        for side in (y[max(self.start, row - 4) : row], y[row : min(row + 4, self.end)]):
-            if len(side) > 1:
-                ordinary = np.maximum(ordinary, np.median(np.abs(np.diff(side, axis=0)), axis=0))
-        sizes = np.minimum(np.abs(miss), np.abs(leap)) / np.where(ordinary > 0, ordinary, np.inf)
-        # A kick changes speeds. It does not move what is smoothest, or nearly everything.
-        roughness = (self.model.step / self.model.scale)[: self.p]
-        smoothest = np.argmin(np.where(roughness > 0, roughness, np.inf))
-        sudden = row - 1 == self.start or self.largest[row - 1] < self.largest[row] / 10
-        if sizes.max() > 3 and row - 1 == self.start:
-            self._leave_out(range(row - 1, row), column)
-        elif sizes.max() > 3 and row + 1 == self.end:
-            self._leave_out(range(row, row + 1), column)
-        elif sudden and (sizes[smoothest] > 1.5 or np.sum(sizes > 2) > self.p / 2):
-            self.jumps.append(row)
-            self.start = row
-        return None
+    def _carries_on(self, corrected: Array, at: int, errors: Array, limit: float) -> bool:
+        """Whether the rows after `at` are ordinary once it holds the predicted values."""
+        later = self.model.errors_from(corrected, at + 1)
+        calm = np.abs(later).max() < limit
+        return bool(calm and (later**2).sum() < (errors[1:] ** 2).sum() + 9)
 
     def _burst(self, row: int, column: int) -> int:
-        """For how many rows a measurement stays away before it leaps back, or 0."""
-        away = self.signals[row : min(row + LONGEST_BURST + 1, self.end), column]
+        """For how many rows a measurement stays away before it jumps back, or 0."""
+        away = self.signals[row : min(row + NEARBY + 1, self.end), column]
         away = np.abs(away - self.signals[row - 1, column])
         length = int(np.argmax(away < away[0] / 2))
         if not length or away[length - 1] - away[length] < 0.6 * away[0]:
             return 0
-        smooth = self.model.step[column] < self.model.spread[column] / 4
-        return length if self.largest[row + length] > self.limit / (2 if smooth else 1) else 0
+        return length if self.largest[row + length] > self.limit / 2 else 0
+
+    def _is_response(self, rows: Array, column: int) -> bool:
+        """Whether the jumps into these rows are what an input's steps cause after a dead time.
+
+        The model has not learned that from a few steps, or where they lie beyond its lags.
+        """
+        near = slice(max(rows[0] - 10 * LONGEST_DELAY, 0), rows[0] + 10 * LONGEST_DELAY)
+        steps = np.diff(self.signals[near], axis=0, prepend=np.nan)
+        steps[np.isnan(steps) | (self.age[near, None] == 0)] = 0
+        steps = np.pad(steps, ((LONGEST_DELAY, 0), (0, 0)))
+        rows, dy = rows - near.start + LONGEST_DELAY, steps[:, column]
+        delays = np.arange(LONGEST_DELAY, 0, -1)
+        for du in steps[:, self.p :].T:
+            if du.any():  # for each delay, the least-squares gain from du to dy
+                gains = np.correlate(du[:-1], dy[LONGEST_DELAY:]) / (du @ du)
+                misfit = dy[rows, None] - gains * du[rows[:, None] - delays]
+                if (np.abs(misfit) < np.abs(dy[rows, None]) / 2).all(0).any():
+                    return True
+        return False
+
+    def _judge_jump(self, row: int, miss: Array, column: int) -> None:
+        """A jump that stays is a join, or else the row beyond it at an end is a glitch."""
+        y, ordinary = self.signals[:, : self.p], self.model.step[: self.p]
+        for side in (y[max(self.start, row - 4) : row], y[row : min(row + 4, self.end)]):
+            if len(side) > 1:
+                ordinary = np.maximum(ordinary, np.median(np.abs(np.diff(side, axis=0)), axis=0))
+        jump = np.minimum(np.abs(miss), np.abs(y[row] - y[row - 1]))
+        sizes = jump / np.where(ordinary > 0, ordinary, np.inf)
+        # A kick changes speeds. It does not move what is smoothest, or nearly everything.
+        roughness = (self.model.step / self.model.scale)[: self.p]
+        smoothest = np.argmin(np.where(roughness > 0, roughness, np.inf))
+        sudden = row - 1 == self.start or self.largest[row - 1] < self.largest[row] / 10
+        if sizes.max() > JUMP and row - 1 == self.start:
+            self._leave_out(row - 1, 1, column)
+        elif sizes.max() > JUMP and row + 1 == self.end:
+            self._leave_out(row, 1, column)
+        elif sudden and (sizes[smoothest] > 1.5 or np.sum(sizes > 2) > self.p / 2):
+            self.jumps.append(row)
+            self.start = row
