@@ -6,11 +6,11 @@ import numpy as np
 
 from torchlqr.control.model import Model
 from torchlqr.identification.autoregression import Signals
+from torchlqr.identification.contest import best_fits
 from torchlqr.identification.plausible import DRAWS, SPREAD, Fits
 from torchlqr.identification.realisation import LEAST_DISTURBANCE as LEAST_DISTURBANCE
 from torchlqr.identification.realisation import Tapped
 from torchlqr.identification.regression import Regression, log_det
-from torchlqr.identification.structure import state_space_fits
 from torchlqr.linalg import Array
 
 
@@ -33,7 +33,7 @@ def fit_outputs(
     signals, m = _signals(y, u, first, d), u.shape[1]
     if delays is not None:
         delays += (0,) * (signals.m - m)
-    fits = state_space_fits(signals, order, delays)
+    fits = best_fits(signals, order, delays, m)
     best, *others = (each.slowed(every).in_units(signals, m) for each in fits.chosen(m, len(y)))
     return replace(best, plausible=tuple(others))
 

@@ -15,7 +15,7 @@ DRAWS, SPREAD = 30, 1.4
 # Raftery, Bayes factors, JASA 90 (1995).
 RULED_OUT = 10.0
 FREQUENCIES = 24
-BAND = 300  # the phase crossover over the lowest frequency at which a loop may cross over
+BAND = 50  # the phase crossover over the lowest frequency at which a loop may cross over
 
 
 class Fits(NamedTuple):
@@ -31,6 +31,21 @@ class Fits(NamedTuple):
             places.append(int(np.argmax(gaps)))
             gaps = np.minimum(gaps, distances(responses, responses[places[-1]]))
         return [fits[i] for i in places]
+
+    def spread(self, m: int, rows: int) -> float:
+        """The largest distance of another model's response to any one input. 2 if there is none."""
+        frequencies = band(self.best, m, rows)
+        centre, *others = (each.transfer(frequencies, m) for each in (self.best, *self.others))
+        gaps = [distances(each[..., [j]], centre[..., [j]]) for each in others for j in range(m)]
+        return float(max(gaps, default=2.0))
+
+
+class Contender(NamedTuple):
+    fits: Fits
+    errors: Array  # (rows, p): the innovations of the best, or NaN in the rows that it left out
+    parameters: int
+    residuals: Array | None = None  # likewise, of its simulation
+    inflation: float = 1.0  # how much the likelihood overstates the evidence
 
 
 def band(fit: Tapped, m: int, rows: int) -> Array:

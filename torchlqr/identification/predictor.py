@@ -50,11 +50,13 @@ class Predictor:
         """Rows after which the first state is forgotten."""
         return 2 * len(self.F) + int(20 / max(1 - float(spectral_radius(self.F)), 1e-6))
 
+    def all_errors(self, signals: Signals) -> Array:
+        return np.vstack([self.errors(signals.z[piece])[0] for piece in signals.pieces()])
+
     def covariance(self, signals: Signals) -> Array:
         """Of the errors. Each first state that was fitted counts as rows lost."""
-        pieces, (p, n) = signals.pieces(), self.C.shape
-        e = np.vstack([self.errors(signals.z[piece])[0] for piece in pieces])
-        return e.T @ e / max(len(e) - len(pieces) * n / p, 1)
+        e, (p, n) = self.all_errors(signals), self.C.shape
+        return e.T @ e / max(len(e) - len(signals.pieces()) * n / p, 1)
 
     def slopes(self, z: Array, whiten: Array) -> Array:
         """J'J for J = [the predictions' derivatives, the errors] of a stretch, both made white.

@@ -65,6 +65,8 @@ class Tapped:
         noise = carry @ model.L
         unseen = (noise[1:] @ model.S @ noise[1:].mT).sum(0)
         slow = replace(model, A=powers[-1], B=np.column_stack(columns), L=noise[0])
+        if model.dead_times is not None:
+            slow = replace(slow, dead_times=model.dead_times / every)
         if model.is_state:
             slow = replace(slow, L=slow.A, S=(carry @ model.S @ carry.mT).sum(0))
         else:
@@ -101,5 +103,8 @@ class Tapped:
                 A[:n, starts[j] + delay - shared[j] - 1] += column
         C, L = np.pad(model.C.T, more).T, np.pad(model.L, more)
         E = B[:, m:] if inputs > m else None
-        model = replace(model, A=A, B=B[:, :m], C=C, L=L, E=E, u0=np.zeros(m))
+        dead_times = None if model.dead_times is None else model.dead_times[:, :m]
+        model = replace(
+            model, A=A, B=B[:, :m], C=C, L=L, E=E, u0=np.zeros(m), dead_times=dead_times
+        )
         return model, tuple(shared[:m])

@@ -10,7 +10,7 @@ import numpy as np
 from torchlqr.control.dynamics import modal_shares
 from torchlqr.errors import InputError
 from torchlqr.identification.autoregression import Signals, best_lags, input_prior
-from torchlqr.identification.plausible import DRAWS, RULED_OUT, SPREAD, Fits
+from torchlqr.identification.plausible import DRAWS, RULED_OUT, SPREAD, Contender, Fits
 from torchlqr.identification.predictor import Predictor, draws, misfit, refinements
 from torchlqr.identification.realisation import Tapped
 from torchlqr.identification.regression import log_det, regress, triangle
@@ -34,9 +34,11 @@ class Candidate(NamedTuple):
     delays: Delays
 
 
-def state_space_fits(signals: Signals, order: int | None, delays: Delays | None) -> Fits:
+def state_space_fits(
+    signals: Signals, order: int | None, delays: Delays | None, most: int = MOST_STATES
+) -> Contender:
     """The structure is chosen on a part of a long log. The parameters are fitted to all of it."""
-    search = Search(signals.thinned(SEARCH_ROWS), order, delays)
+    search = Search(signals.thinned(SEARCH_ROWS), order, delays, most)
     best = search.best()
     delays = tuple(np.add(best.delays, search.given).tolist())
     rows = signals.delayed(delays).after(max(delays))
@@ -56,7 +58,10 @@ def state_space_fits(signals: Signals, order: int | None, delays: Delays | None)
     fit = Tapped.of(predictor, S, delays)
     poles, shares = modal_shares(fit.model)
     drifts = poles[(shares < NOISE_SHARE) & (np.abs(poles) > LASTING)]
-    return Fits(fit, [_undriven(each, drifts) for each in others])
+    errors = np.full((len(signals.z), signals.p), np.nan)
+    errors[signals.age >= max(delays)] = predictor.all_errors(rows)
+    parameters = len(fit.drift) * (2 * signals.p + signals.m + len(rows.pieces())) + signals.p
+    return Contender(Fits(fit, [_undriven(each, drifts) for each in others]), errors, parameters)
 
 
 def _undriven(fit: Tapped, poles: Array) -> Tapped:
@@ -83,6 +88,7 @@ class Search:
         signals: Signals,
         order: int | None,
         delays: Delays | None,
+        most_states: int,
     ) -> None:
         self.given = delays or (0,) * signals.m
         if max(self.given) > np.median(signals.age) or (order or 0) > MOST_STATES:
@@ -106,7 +112,7 @@ class Search:
         ridge[1:] += RIDGE * np.resize(innovation, k - 1)
         self.R = triangle([R, np.eye(k, len(R)) * ridge[:, None]])
 
-        self.orders = [order] if order else [*range(1, min(MOST_STATES, self.lags * p) + 1)]
+        self.orders = [order] if order else [*range(1, min(most_states, self.lags * p) + 1)]
         self.starts = [(0,) * signals.m, *([] if delays else self.likely_delays())]
         self.latest = np.max(self.starts, 0)
         self.tried: dict[tuple[int, Delays], Candidate] = {}

@@ -1,0 +1,104 @@
+"""The choice between a process model and a state-space model of any order.
+
+A few steps determine only a few parameters, so the process model goes first on such a log. On a
+rich one the state-space model goes first. The other is fitted only if the first leaves a doubt.
+"""
+
+import numpy as np
+
+from torchlqr.identification.autoregression import Signals
+from torchlqr.identification.plausible import RULED_OUT, Contender, Fits
+from torchlqr.identification.predictor import misfit
+from torchlqr.identification.process_search import DITHER, MOST_ORDER, process_fits
+from torchlqr.identification.regression import Regression, lagged
+from torchlqr.identification.structure import state_space_fits
+from torchlqr.linalg import Array
+
+MANY_MOVES = 80  # of every input: such a log is rich
+MOST_PAIRS = 9  # of an input and an output. Each has a dead time of its own in a process model
+FEW_STATES = 6  # for each output: as many as a few steps can show
+# The relative spread of a model's frequency response: under the first the log has determined it,
+# and over the second even its sign is open.
+DETERMINED, OPEN = 0.3, 1.0
+# A simulation that leaves less of the output's deviation has found the plant: on a rich log, which
+# may be nothing but feedback, and on one of deliberate steps.
+EXPLAINS, EXPLAINS_STEPS = 0.15, 0.5
+HANDICAP = 5 * RULED_OUT  # of a process model that has not
+LAGS = 12  # of the regressions on the errors
+JUDGED_ROWS = 50_000
+
+
+def best_fits(signals: Signals, order: int | None, delays: tuple[int, ...] | None, m: int) -> Fits:
+    """The first m inputs are commanded."""
+    rows, p = len(signals.z), signals.p
+    if p * signals.m > MOST_PAIRS or (order or 0) > (MOST_ORDER if p == 1 else 0):
+        return state_space_fits(signals, order, delays).fits
+    if _moves(signals, m) >= MANY_MOVES:
+        general = state_space_fits(signals, order, delays)
+        is_small = len(general.fits.best.drift) <= MOST_ORDER * p
+        if is_small and general.fits.spread(m, rows) < DETERMINED:
+            return general.fits
+        process = process_fits(signals, order, delays)
+        explains = _unexplained(process, signals) < EXPLAINS
+        lead = _lead(process, general, signals, False) - (0 if explains else HANDICAP)
+    else:
+        process = process_fits(signals, order, delays)
+        explains = _unexplained(process, signals) < EXPLAINS_STEPS
+        if explains and not _leaves_something(process, signals):
+            return process.fits
+        general = state_space_fits(signals, order, delays, FEW_STATES * p)
+        lead = _lead(process, general, signals, True)
+
+    if explains and general.fits.spread(m, rows) > OPEN:
+        return process.fits
+    winner, loser = (process.fits, general.fits) if lead > 0 else (general.fits, process.fits)
+    if abs(lead) < RULED_OUT and explains:
+        return Fits(winner.best, [*winner.others, loser.best])
+    return winner
+
+
+def _moves(signals: Signals, m: int) -> float:
+    """How many equal steps the least busy input amounts to."""
+    squares = np.diff(signals.z[:, signals.p :][:, :m], axis=0) ** 2
+    return float((squares.sum(0) ** 2 / (squares**2).sum(0)).min())
+
+
+def _unexplained(process: Contender, signals: Signals) -> float:
+    assert process.residuals is not None
+    return float((np.nanstd(process.residuals, axis=0) / signals.z[:, : signals.p].std(0)).max())
+
+
+def _usable(errors: Array, signals: Signals) -> Array:
+    """The rows whose errors are known, back to LAGS rows before."""
+    unknown = np.cumsum(~np.isfinite(errors).all(1))
+    rows = np.flatnonzero(signals.age > LAGS)
+    rows = rows[unknown[rows] == unknown[rows - LAGS - 1]]
+    return rows[:: len(rows) // JUDGED_ROWS + 1]
+
+
+def _leaves_something(process: Contender, signals: Signals) -> bool:
+    """Whether the log's past tells of the errors what the noise's own past does not."""
+    assert process.residuals is not None
+    errors, lags = process.errors, range(1, LAGS + 1)
+    rows, noise = _usable(errors, signals), np.hstack([errors, process.residuals])
+    own, more = lagged(noise, rows, lags), lagged(signals.z, rows, lags)[:, 1:]
+    fit = Regression.of(np.hstack([own, more]), errors[rows])
+    gain = len(rows) * (misfit(fit.on(own.shape[1]).covariance) - misfit(fit.covariance))
+    return gain / process.inflation > 2 * RULED_OUT
+
+
+def _lead(process: Contender, general: Contender, signals: Signals, plant_only: bool) -> float:
+    """Of the process model, in the Bayesian information criterion on the same rows.
+
+    A general model that is the larger must be better in its plant, not merely in its noise. So
+    both models' errors are then freed of what their own past tells.
+    """
+    rows = _usable(process.errors + general.errors, signals)
+    plant_only |= len(general.fits.best.drift) > len(process.fits.best.drift)
+    misfits = []
+    for each in process, general:
+        past = lagged(each.errors, rows, range(1, 1 + LAGS * plant_only))
+        S = Regression.of(past, each.errors[rows]).covariance
+        misfits.append(misfit(S + DITHER**2 * np.eye(signals.p)))
+    saved = (general.parameters - process.parameters) * np.log(max(len(rows), 2))
+    return float(len(rows) * (misfits[1] - misfits[0]) / process.inflation + saved)
