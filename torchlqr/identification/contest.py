@@ -44,7 +44,8 @@ def best_fits(signals: Signals, order: int | None, delays: tuple[int, ...] | Non
     else:
         process = process_fits(signals, order, delays)
         explains = _unexplained(process, signals) < EXPLAINS_STEPS
-        if explains and not _leaves_something(process, signals):
+        # Several outputs may share their states, which only the general model can use.
+        if explains and p == 1 and not _leaves_something(process, signals):
             return process.fits
         general = state_space_fits(signals, order, delays, FEW_STATES * p)
         lead = _lead(process, general, signals, True)

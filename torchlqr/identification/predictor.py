@@ -118,7 +118,9 @@ def recursion(F: Array, pushes: Array) -> Array:
     return x.T.reshape(pushes.shape)
 
 
-def refinements(predictor: Predictor, signals: Signals) -> Iterator[tuple[Predictor, Array]]:
+def refinements(
+    predictor: Predictor, signals: Signals, enough: float = ENOUGH
+) -> Iterator[tuple[Predictor, Array]]:
     """The predictor and its errors' covariance, then each Gauss-Newton step up the likelihood."""
     S, rows, damping = predictor.covariance(signals), len(signals.z), 0
     yield predictor, S
@@ -136,7 +138,7 @@ def refinements(predictor: Predictor, signals: Signals) -> Iterator[tuple[Predic
             return
         predictor, S = trial, S_trial
         yield predictor, S
-        if gain < ENOUGH:
+        if gain < enough:
             return
 
 

@@ -17,15 +17,15 @@ from torchlqr.linalg import Array
 
 SHORTEST_TIME, LONGEST_TIME = 0.1, 30.0  # in rows, and in lengths of the log
 DAMPING_RANGE = 0.002, 1000.0
-# A light damping must be shown, or a resonance would fit the noise. Below the first, its logarithm
-# has a normal prior with the second as its deviation.
-USUAL_DAMPING, DAMPING_DEVIATION = 0.7, 0.7
+# A lighter damping must be shown, or a resonance would fit the noise. So must a time longer than
+# the log. The logarithm of either excess has a normal prior with this deviation.
+USUAL_DAMPING, PRIOR_DEVIATION = 0.7, 0.7
 # A log is at least so many of the noise's time constants long. A slower noise could stand for the
 # step response itself, and the simulation would no longer have to fit.
 NOISE_MEMORIES = 15
 DIFFERENCE = 1e-5  # the step of a numerical derivative
-STEPS = 30  # at most
-ENOUGH = 0.1  # a step that gains less in twice the log likelihood is the last
+STEPS, RETRIES = 25, 6  # at most
+ENOUGH = 0.3  # a step that gains less in twice the log likelihood is the last
 PATIENCE = 5  # a fit is given up if so many steps like its last would not catch up
 LONGEST_STEP = 1.5  # in a logarithm
 
@@ -86,8 +86,11 @@ class ProcessFit:
 
     @cached_property
     def _prior(self) -> Array:
-        lightness = (np.log(USUAL_DAMPING) - self.process.poles).clip(min=0)
-        return lightness * self.process.is_damping / DAMPING_DEVIATION
+        """The excess of each parameter of the poles over what is usual, in deviations."""
+        poles = self.process.poles
+        light = (poles - np.log(USUAL_DAMPING)).clip(max=0)
+        slow = (poles - np.log(len(self.table))).clip(min=0)
+        return np.where(self.process.is_damping, light, slow) / PRIOR_DEVIATION
 
     @cached_property
     def _values(self) -> Array:
@@ -101,7 +104,7 @@ class ProcessFit:
         return np.array([*poles, *[(0, rows / 2)] * len(self.process.delays)]).T
 
     def _at(self, values: Array) -> "ProcessFit":
-        poles, delays = np.split(values, [len(self.process.poles)])
+        poles, delays = values[: len(self.process.poles)], values[len(self.process.poles) :]
         return self.of(replace(self.process, poles=poles, delays=delays), self.stretches)
 
     def _slopes(self, count: int) -> Array:
@@ -130,24 +133,24 @@ class ProcessFit:
         found = Regression(R / np.sqrt(self.variance), slopes.shape[1], len(slopes))
         prior = self._prior[:count]
         if prior.any():
-            rows = np.eye(len(prior), found.k) * (prior > 0)[:, None] / DAMPING_DEVIATION
-            found = found.with_rows(rows, prior[:, None])
+            rows = np.eye(len(prior), found.k) * (prior != 0)[:, None] / PRIOR_DEVIATION
+            found = found.with_rows(rows, -prior[:, None])
         return found
 
-    def refined(self, count: int, to_beat: float = np.inf) -> "ProcessFit":
+    def refined(self, count: int, to_beat: float = np.inf, enough: float = ENOUGH) -> "ProcessFit":
         """With the noise fitted, and the first so many of the poles' parameters and the delays."""
-        fit, damping = self, 1e-3
+        fit, damping = self, 1e-4
         for _ in range(STEPS if count + len(self.process.ar) else 0):
-            slopes = np.hstack([fit._slopes(count), fit._noise_slopes()])
-            problem = fit._linearised(slopes, count)
-            for damping in damping * 10.0 ** np.arange(-1, 6):  # noqa: B020
+            problem = fit._linearised(np.hstack([fit._slopes(count), fit._noise_slopes()]), count)
+            for _ in range(RETRIES):
                 trial = fit._stepped(problem, damping, count)
                 if (gain := fit.misfit - trial.misfit) > 0:
                     break
+                damping *= 10
             else:
                 break
-            fit = trial
-            if gain < ENOUGH or fit.misfit - PATIENCE * gain > to_beat:
+            fit, damping = trial, damping / 3
+            if gain < enough or fit.misfit - PATIENCE * gain > to_beat:
                 break
         return fit
 
@@ -163,7 +166,7 @@ class ProcessFit:
             step = problem.with_ridge(ridge).coefficients[0]
         values[:count] += step[:count].clip(-self._reach[:count], self._reach[:count])
         fit = self._at(values.clip(low, high)) if count else self
-        ar, ma = np.split(step[count:], 2)
+        ar, ma = step[count:].reshape(2, -1)
         return fit.with_noise(self.process.ar + ar, self.process.ma + ma)
 
     @cached_property
@@ -173,10 +176,12 @@ class ProcessFit:
         return np.append(np.full(len(self.process.poles), LONGEST_STEP), delays)
 
     def inflation(self, count: int) -> float:
-        """By how much the errors' variance is larger in the rows that decide the parameters.
+        """By how much the likelihood overstates the evidence, as no model is quite right.
 
-        A model that is not quite right errs most where the plant moves. The sandwich estimate of
-        the covariance is larger by this factor on average.
+        Such a model errs most in the rows that decide its parameters. The sandwich estimate of the
+        covariance is larger by the ratio of the errors' variance there to that in all rows. And
+        the more of its simulation's error passes as slow noise, the less that noise is random: the
+        logarithm is a rule of thumb, under which measured logs get no more lags than they show.
         """
         driven = len(self.process.delays) * (1 + self.process.zeros)
         starts, slopes = (
@@ -185,7 +190,9 @@ class ProcessFit:
         )
         slopes = slopes - starts @ Regression.of(starts, slopes).coefficients.T
         leverage = Regression.of(slopes, self.errors[:, None]).leverage(slopes)
-        return max(float(leverage @ self.errors**2 / max(leverage.sum(), 1) / self.variance), 1.0)
+        sandwich = leverage @ self.errors**2 / max(leverage.sum(), 1) / self.variance
+        colour = np.log(max(np.var(self.residuals) / self.variance, 1.0))
+        return float(max(sandwich, 1.0) + colour)
 
     def tapped(self, change: Array | float = 0.0) -> Tapped:
         fit = self.process.tapped(self.linear.coefficients[0] + change, self.stretches)

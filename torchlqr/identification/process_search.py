@@ -24,6 +24,8 @@ SEARCH_ROWS = 5000  # a longer log is averaged in blocks while the structure is 
 # the model's own error, and the fit would look at nothing but the first rows of a step.
 DITHER = 1e-4
 EARLY = 0.05  # of a stretch. A step within it cannot be told from a free first state
+SIMULATION_ROWS = 10  # the independent rows that the simulation's error counts as, in a score
+ROUGH = 0.01  # a first guess is refined while a step gains this share of its squared error
 NEARBY = 20  # rows
 LATE_COST = 200  # in the criterion, of a dead time as long as the log
 NEW_NOISE = (0.5, 0.3), (0.95, 0.85), (0.995, 0.98)  # first guesses of a pole and a zero
@@ -59,36 +61,44 @@ class ProcessSearch:
 
     def __init__(self, stretches: list[Stretch], order: int | None, delays: tuple[int, ...] | None):
         self.order, self.given, self.inflation = order, delays, 1.0
+        self.may_move = [i for i, each in enumerate(stretches) if not each.at_rest]
         block = sum(len(each.y) for each in stretches) // SEARCH_ROWS + 1
         self.tried: dict[tuple[int, bool, int], ProcessFit] = {}
         coarse = [_averaged(each, block) for each in stretches]
         given = None if delays is None else np.array(delays) / block
-        simplest = [self.refined(each) for each in first_guesses(coarse, given)]
-        self.keep(min(simplest, key=self.score))
-        self.settle()
+        simplest = [
+            each.refined(self.free(each), enough=ROUGH * len(each.table))
+            for each in first_guesses(coarse, given)
+        ]
+        self.keep(self.with_best_noise(min(simplest, key=self.score)))
+        self.settle(noise=False)
         for each in simplest:
             self.keep(self.refined(self.like_best(each.process), self.best))
         self.climb()
         if self.settle():
             self.climb()
         if block > 1:
-            fine = [
-                each._replace(at_rest=other.at_rest)
-                for each, other in zip(stretches, self.best.stretches, strict=True)
-            ]
-            best, *others = (_finer(each.process, block, delays) for each in self.finalists())
-            self.tried = {}
-            self.keep(self.refined(self.with_best_noise(ProcessFit.of(best, fine))))
-            for each in others:
-                self.keep(self.refined(self.like_best(each), self.best))
+            self.to_rows(stretches, block)
         self.inflation = self.best.inflation(self.free(self.best))
+        for each in self.finalists():  # some were given up before the evidence was discounted
+            self.keep(self.refined(each))
+
+    def to_rows(self, stretches: list[Stretch], block: int) -> None:
+        """Refit the finalists, which were found on averages over blocks, to the rows themselves."""
+        rests = [each.at_rest for each in self.best.stretches]
+        fine = [each._replace(at_rest=rest) for each, rest in zip(stretches, rests, strict=True)]
+        self.inflation = self.best.inflation(self.free(self.best))
+        best, *others = (_finer(each.process, block, self.given) for each in self.finalists())
+        self.tried, self.inflation = {}, 1.0
+        self.keep(self.refined(self.with_best_noise(ProcessFit.of(best, fine))))
+        for each in others:
+            self.keep(self.refined(self.like_best(each), self.best))
 
     @property
     def best(self) -> ProcessFit:
         return min(self.tried.values(), key=self.score)
 
     def finalists(self) -> list[ProcessFit]:
-        self.inflation = self.best.inflation(self.free(self.best))
         ranked = sorted(self.tried.values(), key=self.score)[: 1 + MOST_RUNNERS_UP]
         return [each for each in ranked if self.score(each) < self.score(ranked[0]) + RULED_OUT]
 
@@ -106,16 +116,16 @@ class ProcessSearch:
         rows, delays = len(fit.table), fit.process.delays
         size = fit.parameters * np.log(rows) + (np.log1p(delays) + LATE_COST * delays / rows).sum()
         missing = abs(fit.process.order - self.order) if self.order else 0
-        return float(fit.misfit / self.inflation + size + 1e9 * missing)
+        simulation = SIMULATION_ROWS * np.log(max(np.var(fit.residuals), 1e-300))
+        return float(fit.misfit / self.inflation + simulation + size + 1e9 * missing)
 
     def free(self, fit: ProcessFit) -> int:
         """How many of the poles' parameters and the delays are fitted."""
         return len(fit.process.poles) + (0 if self.given else len(fit.process.delays))
 
     def refined(self, fit: ProcessFit, leader: ProcessFit | None = None) -> ProcessFit:
-        if leader is None or self.order:
-            return fit.refined(self.free(fit))
-        return fit.refined(self.free(fit), leader.misfit + 2 * RULED_OUT * self.inflation)
+        to_beat = np.inf if leader is None or self.order else leader.misfit + 2 * RULED_OUT
+        return fit.refined(self.free(fit), to_beat)
 
     def like_best(self, process: Process) -> ProcessFit:
         best = self.best
@@ -134,16 +144,15 @@ class ProcessSearch:
             for process in neighbours(start.process, self.given is None):
                 self.keep(self.refined(self.like_best(process), self.best))
 
-    def settle(self) -> bool:
+    def settle(self, noise: bool = True) -> bool:
         """Choose the noise's order and which stretches start at rest. Whether that changed."""
         before, others = self.best, self.finalists()[1:]
-        self.inflation = 1.0
-        fit = self.with_best_noise(before)
-        for i in np.flatnonzero([not each.at_rest for each in fit.stretches]):
+        fit = self.with_best_noise(before) if noise else before
+        for i in self.may_move:
             stretches = [*fit.stretches]
-            stretches[i] = stretches[i]._replace(at_rest=True)
-            rested = self.refined(ProcessFit.of(fit.process, stretches), fit)
-            fit = min(fit, rested, key=self.score)
+            stretches[i] = stretches[i]._replace(at_rest=not stretches[i].at_rest)
+            other = self.refined(ProcessFit.of(fit.process, stretches), fit)
+            fit = min(fit, other, key=self.score)
         if self.score(fit) > self.score(before) - 1:
             return False
         self.tried = {}
@@ -162,7 +171,7 @@ class ProcessSearch:
                 guess = fit.with_noise(
                     np.convolve(ar, [1, -pole])[1:], np.convolve(ma, [1, -zero])[1:]
                 )
-                larger = min(larger, guess.refined(0, larger.misfit), key=self.score)
+                larger = min(larger, guess.refined(0, larger.misfit, 1.0), key=self.score)
             if larger is best:
                 break
             best = larger
@@ -231,21 +240,20 @@ def _best_delays(fit: ProcessFit) -> Array:
 def _telling_parts(signals: Signals) -> list[tuple[Array, bool]]:
     """The rows of the stretches that vary most, and whether each must have started at rest.
 
-    Stretches are joined where all signals go on as they did, as they do after one lost row.
+    Stretches are joined where the outputs go on as they did, as they do after one lost row.
     """
-    z, p = signals.z, signals.p
-    starts, is_new = [0], [True]
+    z, p, starts = signals.z, signals.p, []
     for row in np.flatnonzero(signals.age == 0)[1:]:
-        before = np.diff(z[max(row - NEARBY, starts[-1]) : row], axis=0)
-        goes_on = np.abs(z[row] - z[row - 1]) <= 2 * np.abs(before).max(0, initial=0)
-        if not goes_on.all():
+        near = np.arange(max(row - NEARBY, 1), min(row + NEARBY, len(z)))
+        near = near[signals.age[near] > 0]
+        usual = np.abs(z[near, :p] - z[near - 1, :p]).max(0, initial=0)
+        if (np.abs(z[row, :p] - z[row - 1, :p]) > 2 * usual).any():
             starts.append(row)
-            is_new.append(not goes_on[:p].all())
-    parts = np.split(np.arange(len(z)), starts[1:])
+    parts = np.split(np.arange(len(z)), starts)
     shortest = min(max(map(len, parts)), NEARBY)
     variety = [len(part) * z[part].var(0).sum() * (len(part) >= shortest) for part in parts]
-    kept = [i for i in sorted(np.argsort(variety)[-MOST_STRETCHES:]) if variety[i] > 0]
-    return [(parts[i], is_new[i] and _steps_early(z[parts[i], p:])) for i in kept]
+    kept = [parts[i] for i in sorted(np.argsort(variety)[-MOST_STRETCHES:]) if variety[i] > 0]
+    return [(part, _steps_early(z[part, p:])) for part in kept]
 
 
 def _steps_early(u: Array) -> bool:

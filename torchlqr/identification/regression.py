@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg.lapack import dgeqrf
 
 from torchlqr.linalg import Array
 
+BLOCK = 64  # columns that LAPACK may work on at once
 RANK_TOLERANCE = 1e-13  # of regressors scaled to unit norm: below it, only rounding is left
 
 
@@ -32,7 +33,10 @@ class Regression:
 
         `ridge` is a share of each regressor's norm, so that it does not depend on units.
         """
-        fit = cls.empty(X.shape[1], Y.shape[1]).with_rows(X, Y, weights)
+        table, rows = np.hstack([X, Y]), float(len(X))
+        if weights is not None:
+            table, rows = table * weights[:, None], float(np.sum(np.square(weights)))
+        fit = cls(triangle([table]), X.shape[1], rows)
         return fit.with_ridge(ridge * fit.norms) if ridge else fit
 
     @classmethod
@@ -43,11 +47,9 @@ class Regression:
         self, X: Array, Y: Array, weights: Array | None = None, forgetting: float = 1.0
     ) -> "Regression":
         """With a further block of rows. `forgetting` multiplies the earlier rows' squares."""
-        table, rows = np.hstack([X, Y]), float(len(X))
-        if weights is not None:
-            table, rows = table * weights[:, None], float(np.sum(np.square(weights)))
-        R = triangle([np.sqrt(forgetting) * self.R, table])
-        return Regression(R, self.k, forgetting * self.rows + rows)
+        new = Regression.of(X, Y, weights)
+        R = triangle([np.sqrt(forgetting) * self.R, new.R])
+        return Regression(R, self.k, forgetting * self.rows + new.rows)
 
     def with_ridge(self, penalties: Array) -> "Regression":
         """With the square of penalty times coefficient added to the cost, for each regressor."""
@@ -76,7 +78,7 @@ class Regression:
     def coefficients(self) -> Array:
         """(targets, k)."""
         norms = np.where(self.norms > 0, self.norms, 1.0)
-        X, Y = np.hsplit(self.R[: self.k], [self.k])
+        X, Y = self.R[: self.k, : self.k], self.R[: self.k, self.k :]
         return np.linalg.lstsq(X / norms, Y, rcond=RANK_TOLERANCE)[0].T / norms
 
     @cached_property
@@ -142,7 +144,9 @@ def triangle(blocks: Iterable[Array]) -> Array:
         stack = block if R is None else np.vstack([R, block])
         if len(stack) < stack.shape[1]:
             stack = np.vstack([stack, np.zeros((stack.shape[1] - len(stack), stack.shape[1]))])
-        R = scipy.linalg.qr(stack, mode="raw", check_finite=False)[1]
+        # LAPACK itself: SciPy's wrapper takes longer than a small table does.
+        size = stack.shape[1]
+        R = np.triu(dgeqrf(stack, lwork=BLOCK * max(size, 1))[0][:size])
     assert R is not None
     return R
 
