@@ -14,6 +14,7 @@ SLOWEST_RATE = 1e-7  # per sample. A slower pole is an integrator
 FASTEST_POLE = 1e-4  # a smaller one is a sample of delay
 # A mode is shown if it makes up this share of some response at its own frequency. Others are noise.
 LEAST_SHARE = 0.1
+MOST_SHOWN = 4  # modes of a kind
 OSCILLATES = 0.9  # a pair with more damping overshoots by under 0.2%, and is shown as two lags
 
 
@@ -70,7 +71,7 @@ def described(model: "Model") -> str:
             line = f"  {inputs[j]} -> {output}: gain {gain:.4g}"
             if count := facts["integrators"][i][j]:
                 line += f" per {one}{f'^{count}' if count > 1 else ''} (integrating)"
-            if j < m:
+            if j < m and facts["dead_times"][i][j] >= LEAST_SHARE * (model.dt or 1.0):
                 line += f", dead time {facts['dead_times'][i][j]:.3g} {unit}"
             lines.append(line)
     modes = {
@@ -81,7 +82,9 @@ def described(model: "Model") -> str:
         ],
         "unstable, growing e-fold in": [f"{time:.4g} {unit}" for time in facts["unstable"]],
     }
-    lines += [f"  {kind}: {', '.join(each)}" for kind, each in modes.items() if each]
+    for kind, each in modes.items():
+        more = f", and {len(each) - MOST_SHOWN} faster" * (len(each) > MOST_SHOWN)
+        lines += [f"  {kind}: {', '.join(each[:MOST_SHOWN])}{more}"] if each else []
     return "\n".join(lines)
 
 

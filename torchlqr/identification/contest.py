@@ -39,6 +39,8 @@ def best_fits(signals: Signals, order: int | None, delays: tuple[int, ...] | Non
         if is_small and general.fits.spread(m, rows) < DETERMINED:
             return general.fits
         process = process_fits(signals, order, delays)
+        if np.isnan(process.errors).mean() > 1 / 2:  # many short stretches
+            return general.fits
         explains = _unexplained(process, signals) < EXPLAINS
         lead = _lead(process, general, signals, False) - (0 if explains else HANDICAP)
     else:
@@ -48,10 +50,10 @@ def best_fits(signals: Signals, order: int | None, delays: tuple[int, ...] | Non
         if explains and p == 1 and not _leaves_something(process, signals):
             return process.fits
         general = state_space_fits(signals, order, delays, FEW_STATES * p)
+        if explains and general.fits.spread(m, rows) > OPEN:
+            return process.fits
         lead = _lead(process, general, signals, True)
 
-    if explains and general.fits.spread(m, rows) > OPEN:
-        return process.fits
     winner, loser = (process.fits, general.fits) if lead > 0 else (general.fits, process.fits)
     if abs(lead) < RULED_OUT and explains:
         return Fits(winner.best, [*winner.others, loser.best])
@@ -74,7 +76,7 @@ def _usable(errors: Array, signals: Signals) -> Array:
     unknown = np.cumsum(~np.isfinite(errors).all(1))
     rows = np.flatnonzero(signals.age > LAGS)
     rows = rows[unknown[rows] == unknown[rows - LAGS - 1]]
-    return rows[:: len(rows) // JUDGED_ROWS + 1]
+    return rows[:JUDGED_ROWS]
 
 
 def _leaves_something(process: Contender, signals: Signals) -> bool:
@@ -101,5 +103,6 @@ def _lead(process: Contender, general: Contender, signals: Signals, plant_only: 
         past = lagged(each.errors, rows, range(1, 1 + LAGS * plant_only))
         S = Regression.of(past, each.errors[rows]).covariance
         misfits.append(misfit(S + DITHER**2 * np.eye(signals.p)))
-    saved = (general.parameters - process.parameters) * np.log(max(len(rows), 2))
+    first_states = len(general.fits.best.drift) * np.sum(np.diff(rows, prepend=-np.inf) > LAGS)
+    saved = (general.parameters + first_states - process.parameters) * np.log(max(len(rows), 2))
     return float(len(rows) * (misfits[1] - misfits[0]) / process.inflation + saved)

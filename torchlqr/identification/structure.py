@@ -60,7 +60,7 @@ def state_space_fits(
     drifts = poles[(shares < NOISE_SHARE) & (np.abs(poles) > LASTING)]
     errors = np.full((len(signals.z), signals.p), np.nan)
     errors[signals.age >= max(delays)] = predictor.all_errors(rows)
-    parameters = len(fit.drift) * (2 * signals.p + signals.m + len(rows.pieces())) + signals.p
+    parameters = len(fit.drift) * (2 * signals.p + signals.m) + signals.p
     return Contender(Fits(fit, [_undriven(each, drifts) for each in others]), errors, parameters)
 
 
