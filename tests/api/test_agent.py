@@ -56,6 +56,7 @@ class WithAdam(Learner):
 
 def new(algo="recursive", known=KNOWN, **options):
     usual = {"Q": known.Q, "R": known.R, "N": known.N, "K0": known.K0, "settings": SERVED.get(algo)}
+    usual["supervise"] = False
     return Agent(known.num_states, known.num_inputs, algo, **usual | options)
 
 
@@ -122,6 +123,7 @@ def test_an_agent_of_format_1_goes_on_as_it_began(algo, start):
     folder = Path(__file__).parents[1] / "data" / "agents1"
     agent = Agent.load(folder / f"{algo}_{start}.npz")
     actions = drive(agent, 300, seed=1)
+    assert "unchecked" in str(agent.verdict)
     with np.load(folder / "expected.npz") as expected:
         found = np.r_[actions[::30].ravel(), agent.K.ravel()]
         np.testing.assert_allclose(found, expected[f"{algo}_{start}"], rtol=0, atol=1e-10)
@@ -138,7 +140,7 @@ def test_files_that_are_not_a_whole_agent_are_refused():
         Path("broken").write_bytes(broken)
         with pytest.raises(ValueError, match="is damaged"):
             Agent.load("broken")
-    np.savez("newer.npz", json=np.frombuffer(json.dumps({"format": 2}).encode(), np.uint8))
+    np.savez("newer.npz", json=np.frombuffer(json.dumps({"format": 3}).encode(), np.uint8))
     with pytest.raises(ValueError, match="newer torchlqr"):
         Agent.load("newer.npz")
 
@@ -281,6 +283,10 @@ def test_a_diverged_agent_says_so_and_acts_with_K0(caplog):
         (lambda: new("two_timescale", settings={"schedule": "horizon"}), "as samples="),
         (lambda: new(u_min=1, u_max=[2, 1, 2]), "must lie below"),
         (lambda: new(u_min=[0, 0]), "vector of length 3"),
+        (lambda: new(history=-1), "history must be"),
+        (lambda: new(history=1000), "earlier sample count as states"),
+        (lambda: new(supervise="perhaps"), "supervise must be"),
+        (lambda: new(history=1).K, "Use agent.controller"),
         (lambda: Agent(0, 1), "num_states must be"),
         (lambda: new().act([1, 2, 3]), "x has shape 1x3"),
         (lambda: new().act(np.ones((2, 2))), "x has shape 2x2"),

@@ -1,7 +1,6 @@
 """Steps a learner on samples that are handed to it, and refuses one that cannot work so."""
 
 import copy
-import logging
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -20,14 +19,12 @@ from torchlqr.state import Stateful
 from torchlqr.training.config import defaults
 from torchlqr.training.session import locate_method
 
-log = logging.getLogger(__name__)
-
 # Defaults that depend on a run's length, and what stands in for them in a loop that has no end.
 WITHOUT_HORIZON = {("schedule", "horizon"): "decaying", ("tolerance", None): LOW_REGRET}
 
 
 class Stepper(Stateful):
-    """The caller fills `x`, `u` and `x_next`, which are views of `sample`, and calls `learn`."""
+    """One seed of a method, which learns from one sample at a time."""
 
     def __init__(
         self,
@@ -41,24 +38,27 @@ class Stepper(Stateful):
         self.name = getattr(algo, "__qualname__", str(algo))
         method, self.settings = _method(algo, settings, horizon)
         self.learner = self._fitting(method, horizon or defaults()["samples"])
-        self.sample = np.zeros(2 * n + m)
-        self.x, self.u, self.x_next = np.split(self.sample, [n, n + m])
         self.end = env.zeros(n) + np.nan  # of the last sample
-        self._z = self.sample[: n + m]
-        self._policy: tuple[Array, Array] | None = None
+        self._sample, sigma = np.zeros(2 * n + m), np.zeros(m) + self.learner.sigma
+        z, x_next = np.split(self._sample, [n + m])
+        self.handed = Handed(z, x_next, np.zeros(1), sigma)
         self._alive = self.learner.alive.numpy()
-        # Where the update is compiled: it, and views of the K and sigma that the method wants.
+        self._policy: tuple[Array, Array] | None = None
         self._update: Callable[[int], None] | None = None
         if hasattr(learner := self.learner, "bind_update") and learner.has_kernel():
-            self.handed = Handed(self._z, self.x_next, np.zeros(1), np.full(m, learner.sigma))
             self._update = learner.bind_update(self.handed)
+            # Views, which follow the method's own tensors.
             K = getattr(learner, "policy", learner.actor).K
-            fixed = env.limit_exploration(env.zeros(m) + learner.sigma)
+            fixed = env.limit_exploration(env.tensor(sigma[None]))
             self._policy = K.numpy()[0], getattr(learner, "exploration", fixed).numpy()[0]
 
     @property
     def diverged(self) -> bool:
-        return not self._alive[0]
+        return not self._alive.item()
+
+    def gain(self) -> Array:
+        """A copy of the method's answer so far."""
+        return (self.K0 if self.diverged else self.learner.actor.K.detach().numpy()[0]).copy()
 
     def policy(self) -> tuple[Array, Array]:
         """K and sigma, for the u = -Kx + sigma * noise of the next sample."""
@@ -70,14 +70,11 @@ class Stepper(Stateful):
             self._policy = asked.K, asked.sigma
         return self._policy
 
-    def learn(self, cost: float | None) -> None:
-        """Take one step. Without a cost, the weights give it."""
-        if self.diverged:
-            return
-        learner, z = self.learner, self._z
-        cost = z.dot(self.env._W.dot(z)) if cost is None else cost
+    def learn(self, sample: Array, cost: float) -> None:
+        """Take one step on [x; u; x_next]."""
+        learner, handed = self.learner, self.handed
+        self._sample[:], handed.cost[0] = sample, cost
         if self._update:
-            self.handed.cost[0] = cost
             self._update(learner.t)
             learner.t = learner.samples = learner.t + 1
             learner.steps_left -= 1
@@ -85,18 +82,14 @@ class Stepper(Stateful):
                 learner.steps_left = learner.end_period()
         else:
             end = self.end.numpy()[0]
-            self.env.hand(z, cost, self.x_next, first=not np.array_equal(self.x, end))
+            first = not np.array_equal(sample[: len(end)], end)
+            self.env.hand(handed.z, cost, handed.x_next, first)
             learner.advance(learner.samples + 1)
-            end[:], self._policy = self.x_next, None
-        if self.diverged:
-            log.warning(f"The agent diverged, and now acts with K0. {learner.divergence_advice}")
+            end[:], self._policy = handed.x_next, None
 
     def _fitting(self, method: type[Learner], budget: int) -> Learner:
-        settings, env, (m, n) = (
-            build(method.Settings, self.settings, "algo."),
-            self.env,
-            self.K0.shape,
-        )
+        settings = build(method.Settings, self.settings, "algo.")
+        env, (m, n) = self.env, self.K0.shape
         for need in sorted(method.needs(settings) - env.offers):
             if need == "weights":
                 raise InputError(f"algo={self.name} reads the cost's weights. Give Q= and R=.")

@@ -28,7 +28,7 @@ class HandedEnv(Env):
         self.offers = frozenset(
             ["interaction", "quadratic_excitation"] + ["weights"] * (W is not None)
         )
-        self._W, self._max_sigma = W, self.tensor(max_sigma)
+        self._W, self.max_sigma = W, max_sigma.copy()  # a supervisor lowers the latter
         self.waiting: Transition | None = None
 
     def hand(self, z: Array, cost: float, x_next: Array, first: bool) -> None:
@@ -46,7 +46,7 @@ class HandedEnv(Env):
         """Only the loop's owner can reset the plant."""
 
     def limit_exploration(self, sigma: Tensor) -> Tensor:
-        return torch.minimum(sigma, self._max_sigma)
+        return torch.minimum(sigma, torch.from_numpy(self.max_sigma))
 
     def weights(self) -> Tensor:
         return self.tensor(self._W)

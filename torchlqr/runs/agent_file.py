@@ -13,11 +13,11 @@ from torchlqr.errors import InputError
 from torchlqr.formats import write_atomically
 from torchlqr.linalg import Array
 
-FORMAT = 1
+FORMAT = 2  # 1 had no supervisor, no history and no NumPy arrays
 
 
 def save(path: Path, content: dict[str, Any]) -> None:
-    """`content` holds tensors and JSON's values, in dicts, lists and tuples."""
+    """`content` holds tensors, arrays and JSON's values, in dicts, lists and tuples."""
     arrays: dict[str, Any] = {}
     text = json.dumps({"format": FORMAT, "agent": _packed(content, arrays)})
     buffer = io.BytesIO()
@@ -48,10 +48,13 @@ def damaged(path: Path) -> InputError:
 
 def _packed(value: Any, arrays: dict[str, Array]) -> Any:
     """Containers name their type, because JSON would turn keys into text and tuples into lists."""
+    name = f"array{len(arrays)}"
     if isinstance(value, torch.Tensor):
-        name = f"array{len(arrays)}"
         arrays[name] = value.detach().numpy()
         return {"tensor": name}
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        arrays[name] = value
+        return {"array": name}
     if isinstance(value, dict):
         return {"dict": [[key, _packed(entry, arrays)] for key, entry in value.items()]}
     if isinstance(value, list | tuple):
@@ -64,6 +67,8 @@ def _unpacked(value: Any, arrays: Mapping[str, Array]) -> Any:
     match value:
         case {"tensor": name}:
             return torch.from_numpy(arrays[name])
+        case {"array": name}:
+            return arrays[name]
         case {"dict": pairs}:
             return {key: _unpacked(entry, arrays) for key, entry in pairs}
         case {"tuple": entries}:
