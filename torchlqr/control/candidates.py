@@ -67,7 +67,7 @@ class Candidates:
         """From a gain that acts on all that the plant passes to one that hardly acts; 0 is one."""
         gains = 2 * np.log10(np.linalg.norm(self.scaled.P, axis=(1, 2)).clip(min=1e-30))
         low, high = gains[-1], gains[self.scaled.grid > 10 ** BANDWIDTHS[-1]].max()
-        low, high = max(low - 2, min(high, 0) - 4), min(high + 2, max(low, 0) + 8)
+        low, high = max(low - 2, min(high, 0) - 4), min(high + 3, max(low, 0) + 8)
         step = (high - low) / (count - 1)
         return step * np.arange(round(low / step), round(high / step) + 1)
 

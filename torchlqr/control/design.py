@@ -23,6 +23,7 @@ from torchlqr.linalg import Array, spectral_radius
 LEAST_STEADY_GAIN = 0.01  # of a tracked column, as a share of its gain at any frequency
 SEARCHES = 3  # at most: one more each time that the grid of frequencies has missed the peak
 BINDING = 0.97  # a figure above this share of its bound is what holds the design back
+ERROR_SHARE = 0.2  # of an output's deviation in the data, which is tolerable unless the user says
 INTEGRATOR = 1e-6  # how far beyond the unit circle rounding can put one
 
 
@@ -35,6 +36,16 @@ class Design(NamedTuple):
 
 def design_for(model: Model, goal: Goal) -> Design:
     """The controller for a goal that has its weights and its operating point."""
+    assumed = []
+    if _sized_by_data(model, goal):
+        sizes = _weights(model, goal).diagonal() ** -0.5
+        errors, efforts = (
+            ",".join(f"{x:.3g}" for x in each) for each in np.split(sizes, [len(model.y0)])
+        )
+        assumed.append(
+            f"To follow the reference, the design took plant.max_error=[{errors}] and "
+            f"plant.max_effort=[{efforts}] from the sizes of the signals. Give your own."
+        )
     goal = replace(goal, W=_weights(model, goal))
     with np.errstate(all="ignore"):  # extreme candidates overflow, and lose
         found = _textbook(model, goal) if goal.wants_optimum else _robust(model, goal)
@@ -46,8 +57,8 @@ def design_for(model: Model, goal: Goal) -> Design:
         idle = Controller.of_gain(np.zeros((len(model.u0), len(model.y0))), goal)
         return Design(_with_feedforward(idle, model, goal, acts=False), (), failure)
     warnings = [*found.warnings, *_on_own_poles(found.controller)]
-    controller = _with_feedforward(found.controller, model, goal)
-    return Design(controller, [*warnings, *found.remarks], warnings=warnings)
+    controller = _without_idle_states(_with_feedforward(found.controller, model, goal))
+    return Design(controller, [*warnings, *found.remarks, *assumed], warnings=warnings)
 
 
 def lqg(model: Model, goal: Goal) -> Controller | None:
@@ -102,11 +113,23 @@ def _require_trackable(candidates: Candidates) -> None:
 
 
 def _weights(model: Model, goal: Goal) -> Array:
-    """The goal's. Where only costs were observed, each signal counts by its size in the data."""
-    if goal.W is not None:
+    """The goal's, or else Bryson's from the sizes of the signals in the data.
+
+    The identity that stands in for missing weights would make the noise that may reach an input
+    depend on its unit.
+    """
+    p, m = len(model.y0), len(model.u0)
+    if goal.W is not None and not _sized_by_data(model, goal):
         return goal.W
-    count = len(model.y0) + len(model.u0)
-    return np.eye(count) if model.scale is None else np.diag(model.scale[:count] ** -2.0)
+    if model.scale is None:
+        return np.eye(p + m)
+    return np.diag((model.scale[: p + m] * np.repeat([ERROR_SHARE, 1], [p, m])) ** -2.0)
+
+
+def _sized_by_data(model: Model, goal: Goal) -> bool:
+    if not (goal.unweighted and goal.track) or goal.W is None or model.scale is None:
+        return False
+    return np.array_equal(goal.W, np.eye(len(goal.W)))
 
 
 def _textbook(model: Model, goal: Goal) -> Design | None:
@@ -183,7 +206,9 @@ def _limit(best: Choice, tuner: Tuner) -> str | None:
             "test signal would allow a bolder controller."
         )
     if best.noise > BINDING:
-        return f"{what} is limited by sensor noise. A larger plant.max_effort lets more through."
+        assumed = (tuner.scaled.measured_noise < tuner.scaled.noise_floor).all()
+        noise = "the least noise that any sensor is taken to have" if assumed else "sensor noise"
+        return f"{what} is limited by {noise}. A larger plant.max_effort lets more through."
     return f"{what} is limited by plant.u_rate." if np.isfinite(goal.u_step).any() else None
 
 
@@ -223,3 +248,13 @@ def _with_feedforward(c: Controller, model: Model, goal: Goal, acts: bool = True
         periods=np.append(c.periods, np.zeros(k)),
         y_names=[*c.y_names, *(model.d_names or numbered("d", k))],
     )
+
+
+def _without_idle_states(c: Controller) -> Controller:
+    """A state that nothing drives stays at zero, as do those of a noise model that is not used."""
+    driven = c.B.any(1) | c.L.any(1)
+    newly = driven
+    while (newly := c.A[:, newly].any(1) & ~driven).any():
+        driven = driven | newly
+    A = c.A[np.ix_(driven, driven)]
+    return replace(c, A=A, B=c.B[driven], C=c.C[:, driven], L=c.L[driven], K=c.K[:, driven])

@@ -9,6 +9,7 @@ from torchlqr.control.model import Model, constrained
 from torchlqr.linalg import Array, psd_root
 
 FIRMNESS = 100  # how much more a given entry of the operating point counts than one left open
+ROUNDING = 1e-9
 
 
 def nearest_equilibrium(goal: Goal, model: Model) -> Model:
@@ -42,5 +43,9 @@ def steady_target(
     value = np.block([[pushes, np.zeros((n, k))], [-offsets[track], np.eye(k)]])
     root = psd_root(W)
     unwanted = root[:, :p] @ np.pad(offsets, ((0, 0), (0, k)))
-    target = constrained(root @ model.seen(), -unwanted, rest, value)
+    # The solver takes a state's unit from its weight, so one that is mere rounding must be zero.
+    weighted = root @ model.seen()
+    sizes = np.linalg.norm(weighted[:, :n], axis=0)
+    weighted[:, :n] *= sizes > ROUNDING * sizes.max(initial=0)
+    target = constrained(weighted, -unwanted, rest, value)
     return target[:n], target[n:]

@@ -35,6 +35,7 @@ class Goal:
     is_state: bool  # y is the whole state
     u_step: Array  # the most that each input may change in a sample
     max_sensitivity: float | None
+    unweighted: bool = False  # the user gave neither weights nor tolerances
 
     @property
     def wants_optimum(self) -> bool:
@@ -92,6 +93,7 @@ class Goal:
             is_state=is_state,
             u_step=u_rate * (dt or 1.0),
             max_sensitivity=_sensitivity_bound(given, bool(track), is_state),
+            unweighted=given.get("own_weights", False) is None,
         )
 
 

@@ -14,7 +14,7 @@ from torchlqr.linalg import Array, spectral_radius
 LOWEST, PER_DECADE = 1e-7, 30  # of the grid, in radians a sample
 ROUNDING_GAIN = 1e10  # where integrators raise the plant's gain by more, rounding takes over
 USUAL_CROSSOVER = 0.03  # radians a sample, where the weights imply none
-# No sensor counts as better than this share of its tolerable error, or of its deviation in the log.
+# No sensor counts as better than this share of its tolerable error, or of how far its output moves.
 # Otherwise a noise-free log would give an observer that amplifies real noise.
 NOISE_FLOOR = 0.01
 GROWTH = 1.001  # a pole beyond this is unstable, and not an integrator that a fit has missed
@@ -54,8 +54,8 @@ class Scaled:
             S=core.S / np.outer(self.errors, self.errors),
         )
         self.delayed = replace(self.plant, core=self.core)
-        logged = np.inf if model.scale is None else model.scale[:p] / self.errors
-        self.noise_floor = NOISE_FLOOR * np.minimum(np.ones(p), logged).clip(min=1e-9)
+        moves = np.abs(self.P).max((0, 2)) if model.scale is None else model.scale[:p] / self.errors
+        self.noise_floor = NOISE_FLOOR * np.where(moves > 0, moves, 1).clip(max=1)
 
     def _grid(self) -> Array:
         """Even on a log scale, with more points for the delay's ripple and for resonances."""

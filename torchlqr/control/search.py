@@ -14,13 +14,16 @@ from torchlqr.linalg import Array
 NOISE_SHARE = 0.1  # of its tolerable effort, by which sensor noise may move an input
 FLOOR_SHARE = 0.3  # the same without a reference, for the part of the floor that the log lacks
 RATE_SHARE = 0.5  # of its most change in a sample, by which sensor noise may change an input
-PLAUSIBLE_SLACK = 1.4  # on the peak's excess over 1: a bound of 1.6 is 1.84 on the other models
+PLAUSIBLE_SLACK = 1.5  # on the peak's excess over 1: a bound of 1.6 is 1.9 on the other models
 GRID_MARGIN = 0.997  # of the bound, for a peak that lies between two frequencies
 
 # The score is the logarithm of the error, so a price of 1 is worth a factor e in it. A broken bound
 # has a fixed price and one for each factor e beyond it. Where no candidate keeps them all, these
 # say what gives way: doubling the noise or a tenfold error must lower the peak by about 10%.
 PEAK_PRICE, NOISE_PRICE = (5.0, 30.0), (1.0, 5.0)
+STRICTNESS = (
+    20.0  # times the fixed prices, where a gentle enough controller always keeps the bounds
+)
 PLAUSIBLE_PRICE = 8.0  # for each model; an unstable one counts as a factor e
 LIMITS_PRICE = 3.0  # for each trial with a limited input that the gain fails
 UNSTABLE_PRICE = 1.0  # of a controller that is unstable by itself
@@ -80,6 +83,7 @@ class Tuner:
 
         span, step = scaled.span, scaled.most_change
         falls = np.isfinite([goal.u_min, goal.u_max]).any() and scaled.model_is_unstable
+        self._strictness = 1.0 if scaled.model_is_unstable else STRICTNESS
         self._boldest = 0.0 if falls else BOLDEST
         self._difference = 2 * np.sin(scaled.grid / 2)  # the gain of 1 - 1/z
         if goal.track:
@@ -178,7 +182,7 @@ class Tuner:
     def _choose(self, pairs: Pairs, cutoff: float) -> float:
         """The least score, or `cutoff`. Its dear parts are computed only where they can matter."""
         gains = self.gains
-        penalties = _price(pairs.noises, NOISE_PRICE) + LIMITS_PRICE * self._failures
+        penalties = self._price(pairs.noises, NOISE_PRICE) + LIMITS_PRICE * self._failures
         hopes = np.nan_to_num(pairs.merits + penalties + self._peak_price(pairs.peaks), nan=np.inf)
         for i in hopes.argsort():
             if hopes[i] >= cutoff:
@@ -209,12 +213,17 @@ class Tuner:
             pairs.merits + LIMITS_PRICE * self._failures + np.log(excess), nan=np.inf
         )
 
+    def _price(self, ratios: Array, price: tuple[float, float]) -> Array:
+        return self._strictness * price[0] * (ratios > 1) + price[1] * np.log(np.maximum(ratios, 1))
+
     def _others_price(self, peaks: Array) -> float:
         return PLAUSIBLE_PRICE * np.log((peaks / min(self.others_bound, WORST)).clip(1, np.e)).sum()
 
     def _peak_price(self, peaks: Array) -> Array:
         if np.isfinite(self.bound):
-            return _price(peaks / max(GRID_MARGIN * self.bound, (1 + self.bound) / 2), PEAK_PRICE)
+            return self._price(
+                peaks / max(GRID_MARGIN * self.bound, (1 + self.bound) / 2), PEAK_PRICE
+            )
         return 2 * np.log(np.maximum(peaks / UNBOUNDED_PEAK, 1)) * self.candidates.tracks
 
     def _costs(self, to_input: Array) -> Array:
@@ -237,10 +246,6 @@ class Tuner:
         """The zeros of det U are the controller's poles: each integrator takes a quarter turn."""
         integrators = len(self.scaled.goal.track)
         return bool(integrators and _turn(U) < -np.pi / 2 * (integrators + 1))
-
-
-def _price(ratios: Array, price: tuple[float, float]) -> Array:
-    return price[0] * (ratios > 1) + price[1] * np.log(np.maximum(ratios, 1))
 
 
 def _peaks(S: Array) -> Array:

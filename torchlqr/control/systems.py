@@ -19,6 +19,7 @@ from torchlqr.linalg import Array
 # any limit, and at each sensor as much as that builds up in OBSERVER_SAMPLES. The Kalman filter
 # then settles in about as many samples, which suits a sample time chosen by the usual rules.
 INPUT_NOISE, OBSERVER_SAMPLES = 1e-6, 10
+HIDDEN = 1e-10  # a mode that shows less than this is there by rounding
 
 
 def is_system(candidate: Any) -> bool:
@@ -88,7 +89,24 @@ def _matrices(system: Any, continuous: bool) -> tuple[Array, Array, Array, Array
     inputs = [_one_input(column, continuous) for column in zip(*entries, strict=True)]
     As, Bs, Cs, delays = zip(*inputs, strict=True)
     A, B, C = scipy.linalg.block_diag(*As), scipy.linalg.block_diag(*Bs), np.hstack(Cs)
+    if len(C) * len(inputs) > 1:
+        A, B, C = _observable(A, B, C)
     return A, B, C, np.zeros((len(C), len(inputs))), delays
+
+
+def _observable(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """Without the modes that no output shows, as where two entries of a matrix share a pole."""
+    A, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    B, C = B / units[:, None], C * units
+    rows = C / np.linalg.norm(C, axis=1, keepdims=True).clip(min=1e-300)
+    basis = np.zeros((0, len(A)))
+    while len(rows) and len(basis) < len(A):  # an orthonormal basis of the rows of C, CA, CAA, ...
+        for _ in range(2):
+            rows = rows - rows @ basis.T @ basis
+        _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+        new = directions[sizes > HIDDEN]
+        basis, rows = np.vstack([basis, new]), new @ A / (np.linalg.norm(A) or 1.0)
+    return (basis @ A @ basis.T, basis @ B, C @ basis.T) if 0 < len(basis) < len(A) else (A, B, C)
 
 
 def _one_input(entries: Any, continuous: bool) -> tuple[Array, Array, Array, int]:
