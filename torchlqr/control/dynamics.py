@@ -48,14 +48,21 @@ def dynamics(model: "Model") -> dict[str, Any]:
 
 
 def modal_shares(core: "Model") -> tuple[Array, Array]:
-    """The poles, and each one's largest share of an input's effect at its own frequency."""
+    """The poles, and each one's largest share of an input's effect near its own frequency.
+
+    It is read at twice that frequency too, as a resonance next to it may hide it at its own.
+    """
     poles, modes = np.linalg.eig(core.A)
     left, right = core.C @ modes, np.linalg.pinv(modes, rtol=1e-30) @ core.inputs()
-    frequencies = np.abs(np.log(np.where(poles == 0, FASTEST_POLE, poles) + 0j))
-    z = (1 + NEAR_ZERO) * np.exp(1j * frequencies.clip(SLOWEST_RATE, np.pi))
+    residues = np.abs(left.T[:, :, None] * right[:, None])
     upper = poles.real + 1j * np.abs(poles.imag)
-    own = np.abs(left.T[:, :, None] * right[:, None] / (z - upper)[:, None, None])
-    return poles, (own / np.abs(core.transfer(z)).clip(min=1e-300)).max((1, 2))
+    frequencies = np.abs(np.log(np.where(poles == 0, FASTEST_POLE, poles) + 0j))
+    shares = []
+    for multiple in 1, 2:
+        z = (1 + NEAR_ZERO) * np.exp(1j * (multiple * frequencies).clip(SLOWEST_RATE, np.pi))
+        own = residues / np.abs(z - upper)[:, None, None]
+        shares.append(own / np.abs(core.transfer(z)).clip(min=1e-300))
+    return poles, np.max(shares, axis=(0, 2, 3))
 
 
 def described(model: "Model") -> str:

@@ -10,8 +10,6 @@ import numpy as np
 
 from torchlqr.control.model import Model
 from torchlqr.identification.regression import Regression, ages, lagged, triangle
-from torchlqr.identification.regression import log_det as log_det
-from torchlqr.identification.regression import regress as regress
 from torchlqr.linalg import Array
 
 # Exact data leave a regression open, and rounding then decides it. So a trace of noise is added: to
@@ -32,7 +30,6 @@ class Signals:
     mean: Array
     scale: Array
     rounding: Array  # the variance that it has added to each column of z
-    delay: int = 0  # one that is known, and that the past must reach beyond
 
     @classmethod
     def of(cls, y: Array, u: Array, first: Array) -> "Signals":
@@ -45,15 +42,11 @@ class Signals:
         scale = np.where(scale > 0, scale, 1.0)
         z = np.nan_to_num((z - mean) / scale, copy=False)
         rounding = np.array([*map(_rounding, z[:: len(z) // PIECE + 1].T)])
-        signals = cls(z, cls.ages(first), y.shape[1], mean, scale, rounding)
+        signals = cls(z, ages(first), y.shape[1], mean, scale, rounding)
         (y, u), noise = np.hsplit(z, [signals.p]), np.random.default_rng(0).standard_normal
         u += INPUT_DITHER * np.diff(u, axis=0).std(0).clip(min=1e-2) * noise(u.shape)
         y += OUTPUT_DITHER * signals.thinned(PIECE).innovation().clip(min=1e-9) * noise(y.shape)
         return signals
-
-    @staticmethod
-    def ages(first: Array) -> Array:
-        return ages(first)
 
     def innovation(self) -> Array:
         """The deviation of what the last few rows do not tell of each measurement."""
@@ -67,19 +60,20 @@ class Signals:
     def m(self) -> int:
         return self.z.shape[1] - self.p
 
-    def pieces(self) -> list[slice]:
+    def pieces(self, size: int = PIECE) -> list[slice]:
         """The stretches, with the long ones in parts."""
-        starts = np.flatnonzero(self.age % PIECE == 0).tolist()
+        starts = np.flatnonzero(self.age % size == 0).tolist()
         return [slice(*ends) for ends in zip(starts, [*starts[1:], len(self.z)], strict=True)]
 
     def thinned(self, most: int) -> "Signals":
         """About `most` rows, in pieces from all over the log."""
         if len(self.z) <= 1.5 * most:
             return self
-        pieces = self.pieces()
+        size = min(most // 2, PIECE)
+        pieces = self.pieces(size)
         places = np.linspace(0, len(pieces) - 1, max(len(pieces) * most // len(self.z), 2))
         rows = np.concatenate([np.r_[pieces[i]] for i in np.unique(places.astype(int))])
-        return replace(self, z=self.z[rows], age=self.age[rows] % PIECE)
+        return replace(self, z=self.z[rows], age=self.age[rows] % size)
 
     def delayed(self, delays: tuple[int, ...]) -> "Signals":
         """Each input moved down by so many rows. A stretch's first rows repeat its first input."""
@@ -97,7 +91,7 @@ class Signals:
         width, older = self.z.shape[1], np.bincount(self.age)[::-1].cumsum()[::-1]
         lags = np.arange(len(older))
         enough = (older >= older[min(1, lags[-1])] / 2) & (older >= 6 * width * lags)
-        return max(min(int(lags[enough].max()), max(MOST_REGRESSORS // width, 3) + self.delay), 1)
+        return max(min(int(lags[enough].max()), max(MOST_REGRESSORS // width, 3)), 1)
 
     def table(self, rows: Array, lags: int) -> Array:
         """For each of the rows t: 1, then z at t - 1, ..., t - lags, then z at t."""
@@ -164,13 +158,3 @@ def input_prior(R: Array, fit: Array, root: Array, signals: Signals) -> tuple[Ar
         sizes = ((spread @ white) ** 2).sum((1, 2))
         ridge = np.sqrt(p * shown.clip(min=1e-3) / sizes.clip(min=1e-12))[:, None, None]
     return np.append(0.0, np.tile(np.append(np.zeros(p), ridge), lags)), shown
-
-
-def as_model(signals: Signals, coefficients: Array, S: Array) -> Model:
-    """The regression y = coefficients [1; z(t - 1); z(t - 2); ...] + e, in observer form."""
-    p, width = signals.p, signals.z.shape[1]
-    G = np.vstack(np.hsplit(coefficients[:, 1:], coefficients.shape[1] // width))
-    C, L = np.eye(p, len(G)), G[:, :p]
-    A = np.eye(len(G), k=p) + L @ C
-    model = Model(A, G[:, p:], C, L, S, np.zeros(p), np.zeros(signals.m))
-    return signals.in_units(model, C.T @ coefficients[:, 0])

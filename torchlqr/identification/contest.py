@@ -7,6 +7,7 @@ rich one the state-space model goes first. The other is fitted only if the first
 import numpy as np
 
 from torchlqr.identification.autoregression import Signals
+from torchlqr.identification.free_run import free_run
 from torchlqr.identification.plausible import RULED_OUT, Contender, Fits
 from torchlqr.identification.predictor import misfit
 from torchlqr.identification.process_search import DITHER, MOST_ORDER, process_fits
@@ -23,7 +24,7 @@ DETERMINED, OPEN = 0.3, 1.0
 # A simulation that leaves less of the output's deviation has found the plant: on a rich log, which
 # may be nothing but feedback, and on one of deliberate steps.
 EXPLAINS, EXPLAINS_STEPS = 0.15, 0.5
-HANDICAP = 5 * RULED_OUT  # of a process model that has not
+BETTER = 0.7  # or else it must leave at most this share of what the general model leaves
 LAGS = 12  # of the regressions on the errors
 JUDGED_ROWS = 50_000
 
@@ -36,13 +37,16 @@ def best_fits(signals: Signals, order: int | None, delays: tuple[int, ...] | Non
     if _moves(signals, m) >= MANY_MOVES:
         general = state_space_fits(signals, order, delays)
         is_small = len(general.fits.best.drift) <= MOST_ORDER * p
-        if is_small and general.fits.spread(m, rows) < DETERMINED:
+        if is_small and np.median(general.fits.spread(m, rows)) < DETERMINED:
             return general.fits
         process = process_fits(signals, order, delays)
         if np.isnan(process.errors).mean() > 1 / 2:  # many short stretches
             return general.fits
-        explains = _unexplained(process, signals) < EXPLAINS
-        lead = _lead(process, general, signals, False) - (0 if explains else HANDICAP)
+        left = _unexplained(process, signals)
+        explains = left < EXPLAINS
+        if not explains and not left < BETTER * _unexplained_by(general, signals):
+            return general.fits
+        lead = _lead(process, general, signals, False)
     else:
         process = process_fits(signals, order, delays)
         explains = _unexplained(process, signals) < EXPLAINS_STEPS
@@ -50,7 +54,7 @@ def best_fits(signals: Signals, order: int | None, delays: tuple[int, ...] | Non
         if explains and p == 1 and not _leaves_something(process, signals):
             return process.fits
         general = state_space_fits(signals, order, delays, FEW_STATES * p)
-        if explains and general.fits.spread(m, rows) > OPEN:
+        if explains and general.fits.spread(m, rows).max() > OPEN:
             return process.fits
         lead = _lead(process, general, signals, True)
 
@@ -69,6 +73,15 @@ def _moves(signals: Signals, m: int) -> float:
 def _unexplained(process: Contender, signals: Signals) -> float:
     assert process.residuals is not None
     return float((np.nanstd(process.residuals, axis=0) / signals.z[:, : signals.p].std(0)).max())
+
+
+def _unexplained_by(general: Contender, signals: Signals) -> float:
+    """Zero for a model that cannot run free, since a process model is no match for that."""
+    some = signals.thinned(JUDGED_ROWS)
+    model = general.fits.best.in_units(signals, signals.m)
+    y, u = np.hsplit(signals.mean + signals.scale * some.z, [signals.p])
+    run = free_run(model, y, u, some.age == 0)
+    return float(1 - run.fit.min() / 100) if run.horizon is None else 0.0
 
 
 def _usable(errors: Array, signals: Signals) -> Array:

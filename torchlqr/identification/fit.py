@@ -8,7 +8,6 @@ from torchlqr.control.model import Model
 from torchlqr.identification.autoregression import Signals
 from torchlqr.identification.contest import best_fits
 from torchlqr.identification.plausible import DRAWS, SPREAD, Fits
-from torchlqr.identification.realisation import LEAST_DISTURBANCE as LEAST_DISTURBANCE
 from torchlqr.identification.realisation import Tapped
 from torchlqr.identification.regression import Regression, log_det
 from torchlqr.linalg import Array

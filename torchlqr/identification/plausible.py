@@ -1,10 +1,12 @@
 """Of the many models that a log allows, the few that differ most where feedback acts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from torchlqr.control.dynamics import modal_shares
 from torchlqr.identification.realisation import Tapped
 from torchlqr.linalg import Array
 
@@ -14,6 +16,9 @@ DRAWS, SPREAD = 30, 1.4
 # A structure whose criterion is worse by more is ruled out: "very strong" evidence, in Kass and
 # Raftery, Bayes factors, JASA 90 (1995).
 RULED_OUT = 10.0
+# A mode this near to the unit circle, with less than this share of the inputs' effect at its own
+# frequency, is noise. Unless it grows by more e-folds over the log than chance would show.
+LASTING, NOISE_SHARE, CHANCE_GROWTH = 0.02, 0.2, 10.0
 FREQUENCIES = 24
 BAND = 50  # the phase crossover over the lowest frequency at which a loop may cross over
 
@@ -26,18 +31,45 @@ class Fits(NamedTuple):
         """The best, then COUNT others, each as far as can be from all before it."""
         fits, frequencies = [self.best, *self.others], band(self.best, m, rows)
         responses = np.array([each.transfer(frequencies, m) for each in fits])
-        gaps, places = distances(responses, responses[0]), [0]
+        gaps, places = distances(responses, responses[0]).max(1), [0]
         while len(places) <= COUNT and gaps.max() > 0:
             places.append(int(np.argmax(gaps)))
-            gaps = np.minimum(gaps, distances(responses, responses[places[-1]]))
+            gaps = np.minimum(gaps, distances(responses, responses[places[-1]]).max(1))
         return [fits[i] for i in places]
 
-    def spread(self, m: int, rows: int) -> float:
-        """The largest distance of another model's response to any one input. 2 if there is none."""
+    def spread(self, m: int, rows: int) -> Array:
+        """At each frequency, the largest distance of another model's response to any one input."""
         frequencies = band(self.best, m, rows)
         centre, *others = (each.transfer(frequencies, m) for each in (self.best, *self.others))
         gaps = [distances(each[..., [j]], centre[..., [j]]) for each in others for j in range(m)]
-        return float(max(gaps, default=2.0))
+        return np.max(gaps, axis=0) if gaps else np.full(FREQUENCIES, 2.0)
+
+    def with_drifts_as_noise(self, rows: int) -> "Fits":
+        """A drift or a hum fits as a pole by the unit circle, which a zero nearly cancels.
+
+        By chance it may lie outside, and a draw parts it from its zero. Either would show a mode
+        that no controller can hold. So in the others, and in the best if it does not decay there,
+        such a mode is moved out of the inputs' reach and inside the circle.
+        """
+        poles, shares = modal_shares(self.best.model)
+        radii, largest = np.abs(poles), 1 - 1 / rows
+        is_drift = (shares < NOISE_SHARE) & (np.abs(radii - 1) < LASTING)
+        is_drift &= radii < 1 + CHANCE_GROWTH / rows
+        inside = poles / (radii / largest).clip(min=1)
+        best = _undriven(self.best, inside[is_drift & (radii > largest)])
+        return Fits(best, [_undriven(each, inside[is_drift]) for each in self.others])
+
+
+def _undriven(fit: Tapped, poles: Array) -> Tapped:
+    """With its nearest modes moved to these poles, and out of the inputs' reach."""
+    if not 0 < len(poles) < len(fit.drift):
+        return fit
+    own, modes = np.linalg.eig(fit.model.A)
+    nearest, places = np.unique(np.abs(own - poles[:, None]).argmin(1), return_index=True)
+    left, right = modes[:, nearest], np.linalg.pinv(modes)[nearest]
+    A = fit.model.A + (left * (poles[places] - own[nearest]) @ right).real
+    B = fit.model.B - (left @ right).real @ fit.model.B
+    return replace(fit, model=replace(fit.model, A=A, B=B))
 
 
 class Contender(NamedTuple):
@@ -60,7 +92,7 @@ def band(fit: Tapped, m: int, rows: int) -> Array:
 
 
 def distances(responses: Array, centre: Array) -> Array:
-    """The largest relative difference in the band, from 0 to 2, of each response from one."""
+    """The relative difference, from 0 to 2, of each response from one, at each frequency."""
     difference = np.linalg.norm(responses - centre, axis=(-2, -1))
     sizes = np.linalg.norm(responses, axis=(-2, -1)) + np.linalg.norm(centre, axis=(-2, -1))
-    return (2 * difference / sizes.clip(min=1e-300)).max(-1)
+    return 2 * difference / sizes.clip(min=1e-300)

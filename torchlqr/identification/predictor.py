@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from torchlqr.linalg import Array, spectral_radius
 SENSOR_FLOOR = 0.1
 ENOUGH = 1.0  # a step that gains less in twice the log likelihood is the last
 DAMPINGS = 10.0 ** np.arange(-13, 1, 1.5)
+WORK, GRAM_ROWS = 3 * 10**9, (1000, 50_000)
 TESTED = 3  # draws whose likelihood is computed
 
 
@@ -36,16 +38,17 @@ class Predictor:
     def errors(self, z: Array) -> tuple[Array, Array]:
         """The errors and the states along a stretch, from the first state that fits it best."""
         (p, n), rows = self.C.shape, len(z)
-        pushes = np.zeros((1 + n, rows, n))
-        pushes[0, 1:], pushes[1:, 0] = z[:-1] @ self.G.T, np.eye(n)
-        x = recursion(self.F, pushes[:1])[0]
-        free = recursion(self.F, pushes[1:, : self._memory()])
+        x = recursion(self.F, np.pad(z[:-1] @ self.G.T, ((1, 0), (0, 0)))[None])[0]
+        starts = np.zeros((n, min(self._memory, rows), n))
+        starts[:, 0] = np.eye(n)
+        free = recursion(self.F, starts)
         e = z[:, :p] - self.offset - x @ self.C.T
         head = free.shape[1]
         first = np.linalg.lstsq((free @ self.C.T).reshape(n, -1).T, e[:head].ravel(), rcond=1e-7)[0]
         x[:head] += np.tensordot(first, free, 1)
         return z[:, :p] - self.offset - x @ self.C.T, x
 
+    @cached_property
     def _memory(self) -> int:
         """Rows after which the first state is forgotten."""
         return 2 * len(self.F) + int(20 / max(1 - float(spectral_radius(self.F)), 1e-6))
@@ -58,32 +61,50 @@ class Predictor:
         e, (p, n) = self.all_errors(signals), self.C.shape
         return e.T @ e / max(len(e) - len(signals.pieces()) * n / p, 1)
 
-    def slopes(self, z: Array, whiten: Array) -> Array:
-        """J'J for J = [the predictions' derivatives, the errors] of a stretch, both made white.
+    def gram(self, z: Array, whiten: Array) -> Array:
+        """J'J, for the derivatives J of a stretch's predictions, made white.
 
         The parameters are those of `moved`. The first state is projected out.
         """
-        (p, n), rows = self.C.shape, len(z)
-        e, x = self.errors(z)
-        drives = np.zeros((2 * p + z.shape[1] - p + 1, rows))
-        drives[0, 0] = 1
-        drives[1:, 1:] = np.hstack([z[:, :p] - x @ self.C.T, x @ self.C.T, z[:, p:]])[:-1].T
+        n, rows, x = len(self.F), len(z), self.errors(z)[1]
+        drives = np.column_stack([np.eye(rows, 1), self._drives(z, x)]).T
         # The transposed system filters a drive for all states at once.
         pushes = drives[:, None, :, None] * (whiten @ self.C)[:, None]
         paths = recursion(self.F.T, pushes.reshape(-1, rows, n)).reshape(len(drives), -1, n)
-        direct = np.kron(whiten, np.hstack([x, np.ones((rows, 1))]))
-        table = np.hstack([*paths, direct, (whiten @ e.T).reshape(-1, 1)])
+        table = np.hstack([*paths, np.kron(whiten, np.hstack([x, np.ones((rows, 1))]))])
         gram = table.T @ table
         return gram[n:, n:] - gram[n:, :n] @ np.linalg.lstsq(gram[:n, :n], gram[:n, n:], 1e-13)[0]
 
-    def curvature(self, signals: Signals, S: Array) -> tuple[Array, Array, Array]:
-        """The scaled Gauss-Newton matrix's eigenvalues and directions, and the slope in each."""
-        whiten = np.linalg.inv(np.linalg.cholesky(floored(S)))
-        gram: Any = sum(self.slopes(signals.z[piece], whiten) for piece in signals.pieces())
-        sizes = np.sqrt(gram.diagonal()[:-1].clip(min=1e-13))
-        values, vectors = np.linalg.eigh(gram[:-1, :-1] / np.outer(sizes, sizes))
-        directions = vectors / sizes[:, None]
-        return np.abs(values), directions, gram[-1, :-1] @ directions
+    def slope(self, z: Array, whiten: Array) -> Array:
+        """J'e, for the white errors e. One pass backwards (the adjoint) gives it without J."""
+        e, x = self.errors(z)
+        weighted = e @ whiten.T @ whiten
+        adjoint = recursion(self.F.T, (weighted @ self.C)[None, ::-1])[0, ::-1]
+        direct = weighted.T @ np.hstack([x, np.ones((len(z), 1))])
+        return np.append(self._drives(z, x).T @ adjoint, direct)
+
+    def _drives(self, z: Array, x: Array) -> Array:
+        """The error, the prediction and u of the row before."""
+        p, predicted = len(self.C), x @ self.C.T
+        drives = np.hstack([z[:, :p] - predicted, predicted, z[:, p:]])
+        return np.pad(drives[:-1], ((1, 0), (0, 0)))
+
+    def affordable_rows(self) -> int:
+        """On so many `gram` takes about WORK operations."""
+        rows = WORK // (len(self.C) * self.step_size**2)
+        return int(np.clip(rows, *GRAM_ROWS))
+
+    def curvature(self, signals: Signals, S: Array) -> tuple[Array, Array]:
+        """The eigenvalues of the scaled Gauss-Newton matrix, and their directions.
+
+        A part of the rows gives it well enough, as long as the slope is that of them all.
+        """
+        some = signals.thinned(self.affordable_rows())
+        gram: Any = sum(self.gram(some.z[piece], whitener(S)) for piece in some.pieces())
+        gram *= len(signals.z) / len(some.z)
+        sizes = np.sqrt(gram.diagonal().clip(min=1e-13))
+        values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
+        return np.abs(values), vectors / sizes[:, None]
 
     def moved(self, step: Array) -> "Predictor":
         """After a change in how the error, the prediction and u drive x, and in C and the offset.
@@ -101,6 +122,10 @@ class Predictor:
 
 def floored(S: Array) -> Array:
     return S + np.diag(SENSOR_FLOOR**2 * S.diagonal())
+
+
+def whitener(S: Array) -> Array:
+    return np.linalg.inv(np.linalg.cholesky(floored(S)))
 
 
 def misfit(S: Array) -> float:
@@ -127,7 +152,9 @@ def refinements(
     # A predictor that never forgets would fit the log's drift with its first state.
     slowest = max(1 - 10 / rows, float(spectral_radius(predictor.F)))
     while True:
-        values, directions, slopes = predictor.curvature(signals, S)
+        values, directions = predictor.curvature(signals, S)
+        slope = sum(predictor.slope(signals.z[piece], whitener(S)) for piece in signals.pieces())
+        slopes = slope @ directions
         for damping in range(max(damping - 2, 0), len(DAMPINGS)):  # noqa: B020
             trial = predictor.moved(directions @ (slopes / (values + DAMPINGS[damping])))
             if spectral_radius(trial.F) <= slowest:
@@ -148,7 +175,7 @@ def draws(predictor: Predictor, S: Array, signals: Signals, noise: Array) -> lis
     Each is a damped Gauss-Newton step on a random slope. The damping is the least under which the
     first draws lose about as much likelihood as they would if the errors were linear in the step.
     """
-    values, directions, _ = predictor.curvature(signals, S)
+    values, directions = predictor.curvature(signals, S)
     for damping in DAMPINGS[1:]:
         steps = noise * np.sqrt(values) / (values + damping)
         found = [predictor.moved(directions @ step) for step in steps]

@@ -2,16 +2,22 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from torchlqr.control.dynamics import modal_shares
 from torchlqr.errors import InputError
 from torchlqr.identification.autoregression import Signals, best_lags, input_prior
+from torchlqr.identification.free_run import free_run
 from torchlqr.identification.plausible import DRAWS, RULED_OUT, SPREAD, Contender, Fits
-from torchlqr.identification.predictor import Predictor, draws, misfit, refinements
+from torchlqr.identification.predictor import (
+    ENOUGH,
+    GRAM_ROWS,
+    Predictor,
+    draws,
+    misfit,
+    refinements,
+)
 from torchlqr.identification.realisation import Tapped
 from torchlqr.identification.regression import log_det, regress, triangle
 from torchlqr.identification.subspace import Subspace
@@ -20,9 +26,14 @@ from torchlqr.linalg import Array
 RIDGE = 0.1  # of each measurement's innovation: the guesses of exact data would be wild without it
 SEARCH_ROWS = 10_000  # order and delays are chosen on about so many
 MOST_STATES = 30
-# A mode this slow, with less than this share of the inputs' effect at its frequency, is noise.
-LASTING, NOISE_SHARE = 0.98, 0.2
+# No measured plant is quite linear, so on a long log the likelihood would gain from any order.
+# Beyond so many states for each output, one more must take this share off the errors' variance.
+PLAIN_STATES, LEAST_GAIN = 6, 0.05
+GROWING, TOO_FAST = 1.02, 1.0  # the radius of a pole, and its angle
+RUNS_FREE = 60.0  # the fit in percent of a stable model that may replace such an unstable one
 STEPS = 12  # of refinement, at most
+LEAST_STEP = 2e-4  # of the errors' variance: a step that gains less is a candidate's last
+PATIENCE = 10  # a candidate is given up if so many steps like its last would not catch up
 
 Delays = tuple[int, ...]
 
@@ -40,44 +51,39 @@ def state_space_fits(
     """The structure is chosen on a part of a long log. The parameters are fitted to all of it."""
     search = Search(signals.thinned(SEARCH_ROWS), order, delays, most)
     best = search.best()
-    delays = tuple(np.add(best.delays, search.given).tolist())
+    allowed = [each for each in search.tried.values() if 0 < each.score - best.score < RULED_OUT]
+    if _is_artefact(best) and (stable := search.best_stable()):
+        best, allowed = stable, [best]
+    delays = search.whole_delays(best)
     rows = signals.delayed(delays).after(max(delays))
     steps = STEPS if len(rows.z) < 10 * SEARCH_ROWS else 2
-    *_, (predictor, S) = itertools.islice(refinements(best.predictor, rows), 1 + steps)
+    predictor, S = best.predictor, best.S
+    if len(rows.z) > len(search.signals.z) or not search.refines(predictor):
+        enough = max(ENOUGH, predictor.step_size / 20)  # a twentieth of what chance gives
+        *_, (predictor, S) = itertools.islice(refinements(predictor, rows, enough), 1 + steps)
 
     some = rows.thinned(SEARCH_ROWS)
     noise = np.random.default_rng(0).standard_normal((DRAWS, predictor.step_size))
     noise *= SPREAD * np.sqrt(len(some.z) / len(rows.z))
     drawn = draws(predictor, predictor.covariance(some), some, noise)
     others = [Tapped.of(each, S, delays) for each in drawn]
-    for each in search.tried.values():
-        if best.score < each.score < best.score + RULED_OUT:
-            others.append(
-                Tapped.of(each.predictor, each.S, np.add(each.delays, search.given).tolist())
-            )
-    fit = Tapped.of(predictor, S, delays)
-    poles, shares = modal_shares(fit.model)
-    drifts = poles[(shares < NOISE_SHARE) & (np.abs(poles) > LASTING)]
+    others += [Tapped.of(each.predictor, each.S, search.whole_delays(each)) for each in allowed]
     errors = np.full((len(signals.z), signals.p), np.nan)
     errors[signals.age >= max(delays)] = predictor.all_errors(rows)
-    parameters = len(fit.drift) * (2 * signals.p + signals.m) + signals.p
-    return Contender(Fits(fit, [_undriven(each, drifts) for each in others]), errors, parameters)
+    fits = Fits(Tapped.of(predictor, S, delays), others).with_drifts_as_noise(len(rows.z))
+    return Contender(fits, errors, search.parameters(len(predictor.F)) + signals.p)
 
 
-def _undriven(fit: Tapped, poles: Array) -> Tapped:
-    """With its nearest modes moved to these poles, and out of the inputs' reach.
+def _growing_poles(candidate: Candidate) -> Array:
+    predictor = candidate.predictor
+    poles = np.linalg.eigvals(predictor.F + predictor.G[:, : len(candidate.S)] @ predictor.C)
+    return poles[np.abs(poles) > GROWING]
 
-    A drift or a hum fits as a pole by the unit circle that a zero cancels. A draw parts the two,
-    and would show any gain there, or an unstable mode that no input reaches.
-    """
-    if not 0 < len(poles) < len(fit.drift):
-        return fit
-    own, modes = np.linalg.eig(fit.model.A)
-    nearest, places = np.unique(np.abs(own - poles[:, None]).argmin(1), return_index=True)
-    left, right = modes[:, nearest], np.linalg.pinv(modes)[nearest]
-    A = fit.model.A + (left * (poles[places] - own[nearest]) @ right).real
-    B = fit.model.B - (left @ right).real @ fit.model.B
-    return replace(fit, model=replace(fit.model, A=A, B=B))
+
+def _is_artefact(candidate: Candidate) -> bool:
+    """Whether it is unstable, but only in oscillations too fast to be controlled at this rate."""
+    poles = _growing_poles(candidate)
+    return bool(len(poles)) and bool(np.abs(np.angle(poles)).min() > TOO_FAST)
 
 
 class Search:
@@ -149,6 +155,25 @@ class Search:
             best = better
         return best
 
+    def best_stable(self) -> Candidate | None:
+        """The best of the smallest stable models, if its free run follows the log."""
+        signals, delays = self.signals, self.starts[0]
+        small = [self.refined(n, delays, None) for n in self.orders[: PLAIN_STATES + signals.p]]
+        stable = [each for each in small if not len(_growing_poles(each))]
+        if not stable:
+            return None
+        best = min(stable, key=lambda each: each.score)
+        model = Tapped.of(best.predictor, best.S, delays).model
+        run = free_run(model, *np.hsplit(signals.z, [signals.p]), signals.age == 0)
+        return best if run.horizon is None and run.fit.min() > RUNS_FREE else None
+
+    def whole_delays(self, candidate: Candidate) -> Delays:
+        return tuple(np.add(candidate.delays, self.given).tolist())
+
+    def refines(self, predictor: Predictor) -> bool:
+        """With many outputs the guesses are good, and refining each would take minutes."""
+        return predictor.affordable_rows() > GRAM_ROWS[0] or len(self.signals.z) < 2 * GRAM_ROWS[0]
+
     def neighbours(self, best: Candidate) -> Iterator[Candidate]:
         order = len(best.predictor.F)
         moves = [(order + change, best.delays) for change in (-1, 1, -2, 2)]
@@ -182,19 +207,17 @@ class Search:
         return Candidate(self.score(order, S), predictor, S, delays)
 
     def refined(self, order: int, delays: Delays, to_beat: Candidate | None) -> Candidate:
-        if (order, delays) not in self.tried:
-            steps, score = (
-                refinements(self.guess(order, delays).predictor, self.data(delays)),
-                np.inf,
-            )
-            for predictor, S in itertools.islice(steps, 1 + STEPS):
-                before, score = score, self.score(order, S)
-                self.tried[order, delays] = Candidate(score, predictor, S, delays)
-                if to_beat and score - to_beat.score > 10 * (
-                    before - score
-                ):  # it will not catch up
-                    break
-        return self.tried[order, delays]
+        if (order, delays) in self.tried:
+            return self.tried[order, delays]
+        found = self.guess(order, delays)
+        enough = max(ENOUGH, LEAST_STEP * self.rows)
+        steps = refinements(found.predictor, self.data(delays), enough)
+        for predictor, S in itertools.islice(steps, 1, 1 + STEPS * self.refines(found.predictor)):
+            before, found = found, Candidate(self.score(order, S), predictor, S, delays)
+            if to_beat and found.score - to_beat.score > PATIENCE * (before.score - found.score):
+                break
+        self.tried[order, delays] = found
+        return found
 
     def data(self, delays: Delays) -> Signals:
         """Every candidate is scored on the same rows."""
@@ -202,5 +225,8 @@ class Search:
 
     def score(self, order: int, S: Array) -> float:
         rows = int((self.signals.age >= self.latest.max()).sum())
-        parameters = order * (2 * self.signals.p + self.signals.m)
-        return rows * misfit(S) + parameters * np.log(rows)
+        beyond = max(order - PLAIN_STATES * self.signals.p, 0)
+        return rows * (misfit(S) + LEAST_GAIN * beyond) + self.parameters(order) * np.log(rows)
+
+    def parameters(self, order: int) -> int:
+        return order * (2 * self.signals.p + self.signals.m)
