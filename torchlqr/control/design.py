@@ -69,8 +69,9 @@ def lqg(model: Model, goal: Goal) -> Controller | None:
     assert goal.W is not None
     p = len(model.C)
     N, R = goal.W[:p, p:], goal.W[p:, p:]
-    # N ties the outputs to the input of the same sample, so the delays are then part of the state.
-    plant = Delayed.none(model) if N.any() else Delayed.of(model)
+    plant = Delayed.of(model)
+    if N.any() or (np.triu(R, 1).any() and np.ptp(plant.delays)):
+        plant = Delayed.none(model)  # the cost ties together signals that act at different times
     core, units = plant.core, 1 / np.sqrt(R.diagonal())
     seen = scipy.linalg.block_diag(core.C, np.diag(units))
     optimum = riccati(core.A, core.B * units, seen.T @ goal.W @ seen)

@@ -105,12 +105,13 @@ def _within_limits(
     model: Model, c: Controller, like: Controller | None, cause: str, usual: Array
 ) -> tuple[Array, Array]:
     """The first run that does not end with an input at its limit, and the size of its cause."""
+    like = like or c
     for share in SHARES:
-        z = _simulate(model, like or c, **{cause: share * usual})
+        z = _simulate(model, like, **{cause: share * usual})
         u = z[-1, len(model.C) :]
-        if ((c.u_min < u) & (u < c.u_max)).all():
+        if ((like.u_min < u) & (u < like.u_max)).all():
             break
-    if like and like is not c:
+    if like is not c:
         z = _simulate(model, c, **{cause: share * usual})
     return z, share * usual
 
