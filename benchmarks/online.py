@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 import torch
 
+from benchmarks.machines import CONDITIONS, MACHINES, Machine
 from torchlqr import Agent, Plant, learn
 from torchlqr.algorithms.recursive import LOW_REGRET
 from torchlqr.api.result import Result
+from torchlqr.control.oracle import Policy
 from torchlqr.control.random import random_dynamics
-from torchlqr.linalg import Array
+from torchlqr.linalg import Array, psd_root
 from torchlqr.plotting.tables import Row, markdown
 from torchlqr.training.config import bundled, defaults
 
-SEEDS = 20
+SEEDS, MACHINE_SEEDS = 20, 10
 AS_AGENT = {"tolerance": LOW_REGRET}
 
 
@@ -55,40 +57,110 @@ def rescaled(plant: Plant) -> Plant:
     return Plant(*matrices, x * plant.D0 * x.T, K0=u * plant.K0 / x.T)
 
 
-def step_times(plant: Plant, algo: str, steps: int) -> Array:
-    """The microseconds of `act` and `observe` together, for each step but the first tenth."""
-    n, m = plant.B.shape
+def drive(plant: Plant, algo: str, steps: int, seed: int = 0, **options: Any) -> tuple[Array, ...]:
+    """For each step the microseconds of `act` and `observe`, and [x; u]; and the last gain."""
+    (n, m), root = plant.B.shape, psd_root(plant.D0)
     settings = {"actor_step": 1e-5} if algo == "deepo" else {}
-    agent = Agent(n, m, algo, Q=plant.Q, R=plant.R, settings=settings)
-    x, times = np.zeros(n), []
-    for w in np.random.default_rng(0).standard_normal((steps, n)):
-        start = time.perf_counter()
+    given = {"Q": plant.Q, "R": plant.R, "K0": 0 if plant.K0 is None else plant.K0}
+    agent = Agent(n, m, algo, seed=seed, settings=settings, **given, **options)
+    x, times, pairs = np.zeros(n), [], []
+    for w in np.random.default_rng([seed, 1]).standard_normal((steps, n)) @ root:
+        start = time.thread_time()
         u = agent.act(x)
-        acted = time.perf_counter()
+        acted = time.thread_time()
         x_next = plant.A @ x + plant.B @ u + w
-        resumed = time.perf_counter()
+        resumed = time.thread_time()
         agent.observe(x, u, x_next)
-        times.append(time.perf_counter() - resumed + acted - start)
+        times.append(time.thread_time() - resumed + acted - start)
+        pairs.append(np.concatenate([x, u]))
         x = x_next
     assert not agent.diverged
-    return 1e6 * np.array(times[steps // 10 :])
+    return 1e6 * np.array(times), np.array(pairs), agent.controller.D
 
 
 def latency() -> Iterator[Row]:
     plant = Plant(**bundled_plants()["ex2"])
-    for algo in "recursive", "single_timescale", "preconditioned", "deepo":
-        times = step_times(plant, algo, 200_000 if algo == "recursive" else 5000)
-        median, slow = np.percentile(times, [50, 99.9])
-        yield {"method": algo, "median, us": median, "99.9th percentile, us": round(slow)}
+    runs = [(algo, 20_000, 0) for algo in ("recursive", "single_timescale", "preconditioned")]
+    for algo, steps, history in [*runs, ("recursive", 20_000, 4), ("deepo", 1000, 0)]:
+        row: Row = {"method": algo, "history": history}
+        for label, supervise in ("supervised", True), ("unsupervised", False):
+            times = drive(plant, algo, steps, supervise=supervise, history=history)[0]
+            row[f"{label}: median, 99.9th percentile, worst, us"] = ", ".join(
+                f"{each:,.0f}" for each in np.percentile(times, [50, 99.9, 100])
+            )
+        yield row
 
 
 def growth() -> Iterator[Row]:
     for n in 10, 20, 50, 100, 200:
         plant, d = Plant(**random_dynamics(n, n // 5, 0.8, seed=0)), n + n // 5
-        ours = np.median(step_times(plant, "recursive", 5000))
-        deepo = np.median(step_times(plant, "deepo", 4 * d + 100)[-90:])
+        times = drive(plant, "recursive", 3000)[0]
+        ours = np.median(drive(plant, "recursive", 1000, supervise=False)[0])
+        deepo = np.median(drive(plant, "deepo", 4 * d + 30, supervise=False)[0][-20:])
         row: Row = {"states": n, "d": d, "recursive, us": round(ours)}
-        yield row | {"ns / d^2": round(1e3 * ours / d**2), "deepo, us": round(deepo)}
+        row |= {"ns / d^2": round(1e3 * ours / d**2), "supervised, worst, us": round(times.max())}
+        yield row | {"deepo, us": round(deepo)}
+
+
+def supervision() -> Iterator[Row]:
+    """Regret over 3,000 steps, in units of the optimal cost of one step, and the last cost gap."""
+    for name, values in bundled_plants().items():
+        plant = Plant(**values)
+        (K, P), n = plant.optimum, plant.num_states
+        best, price = np.trace(P @ plant.D0), plant.R + plant.B.T @ P @ plant.B
+        row: Row = {"plant": name, "K0 alone": round(3000 * (Policy(plant, plant.K0).J / best - 1))}
+        for label, supervise in ("unsupervised", False), ("supervised", True):
+            regrets, gaps = [], []
+            for seed in range(5):
+                _, z, last = drive(plant, "recursive", 3000, seed, supervise=supervise)
+                excess = z[:, n:] + z[:, :n] @ K.T
+                regrets.append(np.vdot(excess @ price, excess) / best)
+                gaps.append(Policy(plant, last).J / best - 1)
+            row |= {label: round(np.median(regrets)), f"{label}, gap": np.median(gaps)}
+        yield row
+
+
+def cost_ratios(machine: Machine, condition: str, later: Machine, **options: Any) -> Array:
+    """The last controller's cost over K0's, for each seed. It is infinite after a fall."""
+    sizes, ratios = machine.K0.shape[::-1], []
+    first = Agent(*sizes, **machine.arguments(condition)).controller
+    baseline = later.run(condition, first, seed=100)
+    for seed in range(MACHINE_SEEDS):
+        agent = Agent(*sizes, seed=seed, **machine.arguments(condition), **options)
+        stages = [machine] if later is machine else [machine, later]
+        if all(each.run(condition, agent, 10 * seed + i) < np.inf for i, each in enumerate(stages)):
+            ratios.append(later.run(condition, agent.controller, seed=100) / baseline)
+        else:
+            ratios.append(np.inf)
+    return np.array(ratios)
+
+
+def outcome(ratios: list[Array]) -> Row:
+    """The median for each machine, and the counts over all."""
+    row: Row = {name: np.median(each) for name, each in zip(MACHINES, ratios, strict=True)}
+    runs = np.concatenate(ratios)
+    row |= {"median": np.median(runs), "falls": int(np.isinf(runs).sum())}
+    return row | {"over 1.1": int((runs > 1.1).sum()), "runs": len(runs)}
+
+
+def machines() -> Iterator[Row]:
+    for options in {"supervise": False}, {"history": 0}, {"history": 4}:
+        for condition in CONDITIONS:
+            ratios = [cost_ratios(each, condition, each, **options) for each in MACHINES.values()]
+            yield {"agent": str(options), "condition": condition} | outcome(ratios)
+
+
+def mishaps() -> Iterator[Row]:
+    """Algorithm 1 with steps a hundred times too large, and masses that change by a third."""
+    steps = {"actor_step": 0.5, "critic_step": 1.0, "cost_step": 10.0}
+    options: dict[str, Any] = {"algo": "single_timescale", "settings": steps}
+    ratios = [cost_ratios(each, "clean", each, **options) for each in MACHINES.values()]
+    yield {"case": "large steps"} | outcome(ratios)
+    for mass in 2 / 3, 4 / 3:
+        options = {"settings": {"memory": 1000}}
+        pairs = [(each, each.with_mass(mass)) for each in MACHINES.values()]
+        ratios = [cost_ratios(each, "clean", later, **options) for each, later in pairs]
+        yield {"case": f"mass times {mass:.2f}"} | outcome(ratios)
 
 
 def accuracy() -> Iterator[Row]:
@@ -158,7 +230,8 @@ def others() -> Iterator[Row]:
 def main() -> None:
     torch.set_num_threads(1)
     logging.disable()
-    sections = {f.__name__: f for f in (latency, growth, accuracy, regret, tail, change, others)}
+    agents = machines, mishaps, supervision, latency, growth
+    sections = {f.__name__: f for f in (*agents, accuracy, regret, tail, change, others)}
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"There is no section {unknown.pop()}. Choose from: {', '.join(sections)}.")
     for name in sys.argv[1:] or sections:

@@ -159,7 +159,8 @@ class Supervisor:
         else:
             gains = self.K0, now.K, self.stepper.gain()
             limits = self.goal.u_min, self.goal.u_max
-            self._start(Review(regression.R, regression.rows, *gains, self.W, *limits, self.seed))
+            fit = regression.R, regression.rows, self.fit.memory
+            self._start(Review(*fit, *gains, self.W, *limits, self.seed))
 
     def _start(self, review: Review) -> None:
         self._review, self._slices, self._slices_done = review, review.compare(), 0
@@ -214,28 +215,27 @@ class Supervisor:
 
     def evidence(self) -> Evidence:
         """On the gain in use. It takes milliseconds, so it is made only when the user asks."""
-        now, regression = self.standing, self.fit.regression
-        doubts, remarks, success = [], [], ""
+        now, doubts, causes, remarks = self.standing, [], [], []
         if now.accepted_at:
-            success = f"The method's gain is in use, as accepted after {now.accepted_at:,} samples."
+            causes = [
+                f"The method's gain is in use, as accepted after {now.accepted_at:,} samples."
+            ]
         elif now.reviewed_at:
             refusal = f"The method's gain was refused after {now.reviewed_at:,} samples."
             doubts = ["K0 is in use.", now.setback, refusal]
         else:
-            doubts = ["K0 is in use.", now.setback, "The samples are still too few for a check."]
+            doubts = ["K0 is in use.", now.setback, "No other gain has been checked yet."]
         if self.stepper.diverged:
             remarks.append(f"The method diverged. {self.stepper.learner.divergence_advice}")
-        if not now.reviewed_at:
-            return Evidence("online", None, doubts=doubts, remarks=remarks)
         if now.lags and not self.history:
             remarks.append(
                 "Earlier samples help to predict the next state, as with delay, sensor noise or "
                 f"speeds taken from differences. Give history={LAGS}, so that the controller "
                 "can use them."
             )
-        told: dict[str, Any] = {"doubts": doubts, "remarks": remarks, "success": success}
+        model = model_of(with_ridge(self.fit.regression), self.m) if now.reviewed_at else None
         return Evidence(
-            "online", model_of(with_ridge(regression), self.m), cost_ratios=now.ratios, **told
+            "online", model, cost_ratios=now.ratios, doubts=doubts, causes=causes, remarks=remarks
         )
 
     def state_dict(self) -> dict[str, Any]:

@@ -48,6 +48,7 @@ class Review:
 
     R: Array  # of the running fit's regression
     rows: float
+    memory: float  # over which it forgets
     K0: Array  # this and the other gains are (m, n + history * (n + m))
     incumbent: Array
     proposal: Array
@@ -70,8 +71,10 @@ class Review:
         yield
         _ = fit.root  # it is kept for the draws
         yield
+        # Weights w that fade exponentially leave sum(w^2) / sum(w) of the variance of equal ones.
+        spread = SPREAD * np.sqrt(max(1 - self.rows / (2 * self.memory), 0.5))
         # The same random numbers each time, so that asking again is no second chance.
-        draws = fit.draws(np.random.default_rng(self.seed), MOST_DRAWS, SPREAD)
+        draws = fit.draws(np.random.default_rng(self.seed), MOST_DRAWS, spread)
         yield
         models, baseline = yield from self._where_K0_holds(fit, draws)
         proposal_ratios = yield from self._ratios(proposal, fit, models, baseline)
