@@ -1,4 +1,5 @@
 import copy
+import itertools
 import pickle
 
 import numpy as np
@@ -259,6 +260,21 @@ def test_a_spell_at_rest_changes_nothing():
         agent.observe(x, np.zeros(3), x_next)
     assert gap(agent) < 0.03
     assert agent.verdict.level == "trusted"
+
+
+def test_it_does_not_fall_back_to_a_K0_that_is_unstable():
+    agent, machine = balancing(K0=0.4 * SOFT), Balancer()
+    machine.drive(agent, 330)
+    assert "K0 is unstable" in str(agent.verdict)
+    machine.drive(agent, 200)
+    assert np.abs(np.linalg.eigvals(A - B @ agent.K)).max() < 1
+
+
+def test_coarse_sensors_are_not_taken_for_a_machine_at_rest():
+    agent, readings = balancing(), np.repeat(np.random.default_rng(0).normal(size=(200, 2)), 3, 0)
+    for x, x_next in itertools.pairwise(readings):
+        agent.observe(x, agent.act(x), x_next)
+    assert agent._supervisor.fit.regression.rows > 550
 
 
 def test_samples_need_not_chain():

@@ -28,7 +28,7 @@ ROWS_PER_REGRESSOR = 5  # before the first review
 GROWTH, IN_A_ROW = 4.0, 2
 LONGEST_WAIT = 32  # periods. Each fall-back doubles the wait for the next first review
 # The exploration's ceiling starts at ACTION_SHARE of the deviation of K0's action. Each review
-# moves it by a factor of at most RAMP, towards where it adds COST_SHARE to K0's cost. With a share
+# moves it by a factor of at most RAMP, towards where it adds COST_SHARE to the cost. With a share
 # of 0.1, a hovering machine's slow modes were still too uncertain after 3,000 samples.
 ACTION_SHARE, COST_SHARE, RAMP = 0.5, 0.3, 3.0
 ROOM_SHARE = 1 / 4  # of the way from the mean input to its nearer limit
@@ -51,6 +51,7 @@ class Standing:
     reviewed_at: int = 0
     ratios: list[float] = field(default_factory=list)  # of K, or of the gain that was refused
     lags: int = 0  # the earlier samples that help to predict the next state
+    K0_holds: bool = True  # if not, there is nothing to fall back to
     setback: str = ""  # why it last went back to K0, until another gain is accepted
 
 
@@ -194,7 +195,8 @@ class Supervisor:
                 )
                 log.warning(now.setback)
             now.K, now.ratios, now.accepted_at = self.K0, offered, 0
-        now.alarm = GROWTH * now.peak if now.accepted_at else math.inf
+        now.K0_holds = found.K0_holds
+        now.alarm = GROWTH * now.peak if now.accepted_at and now.K0_holds else math.inf
         now.first_peak = now.first_peak or now.peak
         self._move_ceiling(found.doubling_sigma * math.sqrt(COST_SHARE / self.m))
         self.fit.noise, now.lags = found.noise, found.lags
@@ -227,6 +229,11 @@ class Supervisor:
             doubts = ["K0 is in use.", now.setback, "No other gain has been checked yet."]
         if self.stepper.diverged:
             remarks.append(f"The method diverged. {self.stepper.learner.divergence_advice}")
+        if not now.K0_holds:
+            remarks.append(
+                "K0 is unstable on every plausible model, so it is no gain to fall back to. "
+                "If the state grows under K0, give a gain that holds it, or supervise=False."
+            )
         if now.lags and not self.history:
             remarks.append(
                 "Earlier samples help to predict the next state, as with delay, sensor noise or "

@@ -36,10 +36,11 @@ class Comparison(NamedTuple):
     # On each model, the cost over K0's; infinite where it is unstable.
     proposal_ratios: list[float]
     incumbent_ratios: list[float]  # empty if the incumbent is K0
-    # For each input, the exploration that would double K0's cost; NaN if the fit cannot tell.
+    # For each input, the exploration that would double the incumbent's cost, or NaN.
     doubling_sigma: Array
     noise: Array  # each state's deviation from its prediction
     lags: int  # the earlier samples that help to predict the next state
+    K0_holds: bool  # on any model at all
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,12 @@ class Review:
 
     def compare(self) -> Sliced[Comparison]:
         m, d = len(self.K0), len(self.W)
-        full = with_ridge(Regression(self.R, len(self.R) - (d - m), self.rows))
+        plain = Regression(self.R, len(self.R) - (d - m), self.rows)
+        full = with_ridge(plain)
         yield
         proposal = yield from self._without_ties(self.proposal, full)
         yield
-        lags = yield from _best_lags(full, d)
+        lags = yield from _best_lags(plain, d)
         yield
         fit = full.on(1 + d * (1 + max(lags, 1)))
         yield
@@ -83,7 +85,8 @@ class Review:
             incumbent_ratios = yield from self._ratios(self.incumbent, fit, models, baseline)
         sigma = yield from self._doubling_sigma(fit)
         yield
-        return Comparison(proposal, proposal_ratios, incumbent_ratios, sigma, noise, lags)
+        holds = bool(baseline.min() < np.inf)
+        return Comparison(proposal, proposal_ratios, incumbent_ratios, sigma, noise, lags, holds)
 
     def _without_ties(self, K: Array, fit: Regression) -> Sliced[Array]:
         """The gain nearest to K0 that acts like K on the samples. A plain gain stays as it is."""
@@ -140,12 +143,12 @@ class Review:
     def _doubling_sigma(self, fit: Regression) -> Sliced[Array]:
         """White noise of variance 1 at input i adds W_ii + b'Pb to the cost, for its column b."""
         n, d = len(fit.covariance), len(self.W)
-        F, M = _closed_loop(fit.coefficients, self.K0[:, :n])
+        F, M = _closed_loop(fit.coefficients, self.incumbent)
         P = yield from _lyapunov(F.T, M.T @ self.W @ M)
         if P is None:
             return np.full(d - n, np.nan)
         B = _transition(fit.coefficients, d)[:, n:d]
-        prices = self.W.diagonal()[n:] + (B * (P @ B)).sum(0)
+        prices = self.W.diagonal()[n:] + (B * (P[: len(B), : len(B)] @ B)).sum(0)
         return np.sqrt(np.abs(np.vdot(P[:n, :n], fit.covariance) / prices))
 
 

@@ -16,7 +16,7 @@ LAGS = 4  # enough for a delay of a few samples, and for a filter of the sensors
 MOST_REGRESSORS = 130  # a larger plant gets fewer lags, since the work grows with the cube
 LEAST_BLOCK = 25  # rows; a block has one for each regressor, so the work for a row is quadratic
 GLITCH = 30.0  # times the upper quartile of a state's steps in the block: 35 deviations of noise
-AT_REST = 0.01  # times the noise. Smaller steps tell nothing, and would make the fit look exact
+AT_REST = 0.01  # times the noise. A block of smaller steps would only make the fit look exact
 
 
 class RunningFit:
@@ -49,7 +49,7 @@ class RunningFit:
         steps = np.abs(x_next - z[:, :n])[lags:]
         usual = np.sort(steps, 0)[3 * len(steps) // 4]
         glitch = ((steps > GLITCH * usual) & (usual > 0)).any(1)
-        self.usable[lags:] = ~glitch & (steps > AT_REST * self.noise).any(1)
+        self.usable[lags:] = ~glitch & (steps > AT_REST * self.noise).any()
 
         self.first[1:] |= ~self.usable[:-1]
         rows = np.flatnonzero(self.usable & (ages(self.first) >= lags))
