@@ -26,6 +26,8 @@ DITHER = 1e-4
 EARLY = 0.05  # of a stretch. A step within it cannot be told from a free first state
 SIMULATION_ROWS = 10  # the independent rows that the simulation's error counts as, in a score
 ROUGH = 0.01  # a first guess is refined while a step gains this share of its squared error
+UNEXPLAINED = 2.5  # a simulation's error over the innovation, beyond which it is not just noise
+NEARLY_AS_GOOD, GOOD = 3.0, 0.1  # a simulation's error, over the best model's and over the output
 NEARBY = 20  # rows
 LATE_COST = 200  # in the criterion, of a dead time as long as the log
 NEW_NOISE = (0.5, 0.3), (0.95, 0.85), (0.995, 0.98)  # first guesses of a pole and a zero
@@ -66,11 +68,10 @@ class ProcessSearch:
         self.tried: dict[tuple[int, bool, int], ProcessFit] = {}
         coarse = [_averaged(each, block) for each in stretches]
         given = None if delays is None else np.array(delays) / block
-        simplest = [
-            each.refined(self.free(each), enough=ROUGH * len(each.table))
-            for each in first_guesses(coarse, given)
-        ]
-        self.keep(self.with_best_noise(min(simplest, key=self.score)))
+        simplest = [self.by_simulation(each) for each in first_guesses(coarse, given)]
+        start = min(simplest, key=self.score)
+        self.simplest = _finer(start.process, block, delays)
+        self.keep(self.with_best_noise(start))
         self.settle(noise=False)
         for each in simplest:
             self.keep(self.refined(self.like_best(each.process), self.best))
@@ -107,9 +108,28 @@ class ProcessSearch:
         best, *others = self.finalists()
         deviation = np.sqrt(self.inflation)
         yield from itertools.islice(best.draws(self.free(best), SPREAD * deviation, random), DRAWS)
+        yield from (each.tapped() for each in self.simulation_fits())
         for each in others:
             yield each.tapped()
             yield from itertools.islice(each.draws(self.free(each), deviation, random), DRAWS // 5)
+
+    def simulation_fits(self) -> Iterator[ProcessFit]:
+        """The simplest model and the best, fitted by simulation error alone, if they fit well.
+
+        Where no model explains a log down to its noise, the likelihood still prefers one, for
+        details of the first rows after a step. Those may belong to the size of that step only.
+        """
+        best = self.best
+        left = np.std(best.residuals)
+        if left < UNEXPLAINED * np.sqrt(best.variance):
+            return
+        for process in self.simplest, replace(best.process, ar=NONE, ma=NONE):
+            fit = self.by_simulation(ProcessFit.of(process, best.stretches))
+            if np.std(fit.residuals) < min(NEARLY_AS_GOOD * left, GOOD * np.std(fit.table[:, -1])):
+                yield fit
+
+    def by_simulation(self, fit: ProcessFit) -> ProcessFit:
+        return fit.refined(self.free(fit), enough=ROUGH * len(fit.table))
 
     def score(self, fit: ProcessFit) -> float:
         """A dead time also costs its digits, so that an input without effect gets none."""
