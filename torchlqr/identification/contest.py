@@ -60,7 +60,7 @@ def best_fits(signals: Signals, order: int | None, delays: tuple[int, ...] | Non
 
     winner, loser = (process.fits, general.fits) if lead > 0 else (general.fits, process.fits)
     if abs(lead) < RULED_OUT and explains:
-        return Fits(winner.best, [*winner.others, loser.best])
+        return winner._replace(others=[*winner.others, loser.best])
     return winner
 
 

@@ -20,18 +20,20 @@ RULED_OUT = 10.0
 # frequency, is noise. Unless it grows by more e-folds over the log than chance would show.
 LASTING, NOISE_SHARE, CHANCE_GROWTH = 0.02, 0.2, 10.0
 FREQUENCIES = 24
-BAND = 50  # the phase crossover over the lowest frequency at which a loop may cross over
+BAND = 100  # the highest frequency that matters, over the lowest at which a loop may cross over
 
 
 class Fits(NamedTuple):
     best: Tapped
     others: Sequence[Tapped]  # that the log allows too
+    required: int = 0  # so many of them, the first, are always chosen
 
     def chosen(self, m: int, rows: int) -> list[Tapped]:
         """The best, then COUNT others, each as far as can be from all before it."""
         fits, frequencies = [self.best, *self.others], band(self.best, m, rows)
         responses = np.array([each.transfer(frequencies, m) for each in fits])
-        gaps, places = distances(responses, responses[0]).max(1), [0]
+        places = [*range(1 + self.required)]
+        gaps = np.min([distances(responses, responses[i]).max(1) for i in places], axis=0)
         while len(places) <= COUNT and gaps.max() > 0:
             places.append(int(np.argmax(gaps)))
             gaps = np.minimum(gaps, distances(responses, responses[places[-1]]).max(1))
@@ -81,13 +83,13 @@ class Contender(NamedTuple):
 
 
 def band(fit: Tapped, m: int, rows: int) -> Array:
-    """Frequencies up to where feedback must give up, as the phase has turned by 180 degrees."""
+    """Frequencies up to twice the phase crossover, beyond which a loop has little gain."""
     grid = np.geomspace(1 / max(rows, 10), np.pi, 200)
     response = fit.transfer(grid, m)
     strongest = np.abs(response).sum(0).argmax(0)  # each input's output
     phase = np.unwrap(np.angle(response[:, strongest, np.arange(m)]), axis=0)
     beyond = np.flatnonzero((phase[0] - phase).min(1) > np.pi)
-    top = grid[beyond[0]] if len(beyond) else np.pi
+    top = min(2 * grid[beyond[0]], np.pi) if len(beyond) else np.pi
     return np.geomspace(np.clip(grid[0], top / BAND, top / 10), top, FREQUENCIES)
 
 

@@ -28,6 +28,7 @@ SIMULATION_ROWS = 10  # the independent rows that the simulation's error counts 
 ROUGH = 0.01  # a first guess is refined while a step gains this share of its squared error
 UNEXPLAINED = 2.5  # a simulation's error over the innovation, beyond which it is not just noise
 NEARLY_AS_GOOD, GOOD = 3.0, 0.1  # a simulation's error, over the best model's and over the output
+LATER = 1.2  # on such a fit's dead time: like the draws, it stands for the edge of what is likely
 NEARBY = 20  # rows
 LATE_COST = 200  # in the criterion, of a dead time as long as the log
 NEW_NOISE = (0.5, 0.3), (0.95, 0.85), (0.995, 0.98)  # first guesses of a pole and a zero
@@ -40,11 +41,13 @@ def process_fits(signals: Signals, order: int | None, delays: tuple[int, ...] | 
     rows, (y, u) = np.concatenate([part for part, _ in parts]), np.hsplit(signals.z, [signals.p])
     dither = DITHER * random.standard_normal(y.shape)
     errors, residuals = np.full((2, *y.shape), np.nan)
-    searches, pools = [], []
+    searches, pools, required = [], [], 0
     for i, output in enumerate((y + dither).T):
         stretches = [Stretch(output[part], u[part], at_rest) for part, at_rest in parts]
         searches.append(search := ProcessSearch(stretches, order, delays))
-        pools.append([*search.allowed(random)])
+        plain = [each.tapped() for each in search.simulation_fits()]
+        pools.append([*plain, *search.allowed(random)])
+        required = max(required, len(plain))
         residuals[rows, i] = search.best.residuals - dither[rows, i]
         errors[rows, i] = search.best.process.whitened(residuals[rows, i, None], stretches)[:, 0]
     best = [search.best for search in searches]
@@ -54,7 +57,7 @@ def process_fits(signals: Signals, order: int | None, delays: tuple[int, ...] | 
     others = [
         _joined([pool[k % len(pool)] for pool in pools], S) for k in range(max(map(len, pools)))
     ]
-    fits = Fits(_joined([each.tapped() for each in best], S), others)
+    fits = Fits(_joined([each.tapped() for each in best], S), others, required)
     return Contender(fits, errors, parameters, residuals, max(each.inflation for each in searches))
 
 
@@ -108,7 +111,6 @@ class ProcessSearch:
         best, *others = self.finalists()
         deviation = np.sqrt(self.inflation)
         yield from itertools.islice(best.draws(self.free(best), SPREAD * deviation, random), DRAWS)
-        yield from (each.tapped() for each in self.simulation_fits())
         for each in others:
             yield each.tapped()
             yield from itertools.islice(each.draws(self.free(each), deviation, random), DRAWS // 5)
@@ -126,7 +128,8 @@ class ProcessSearch:
         for process in self.simplest, replace(best.process, ar=NONE, ma=NONE):
             fit = self.by_simulation(ProcessFit.of(process, best.stretches))
             if np.std(fit.residuals) < min(NEARLY_AS_GOOD * left, GOOD * np.std(fit.table[:, -1])):
-                yield fit
+                late = fit.process.delays * (1 if self.given else LATER)
+                yield ProcessFit.of(replace(fit.process, delays=late), best.stretches)
 
     def by_simulation(self, fit: ProcessFit) -> ProcessFit:
         return fit.refined(self.free(fit), enough=ROUGH * len(fit.table))
