@@ -48,8 +48,8 @@ def behaviour(summary: Record, c: Controller, plant: Model) -> Iterator[str]:
     found = {label: Controller.from_record(each["controller"]) for label, each in stored.items()}
     found["chosen"] = c
     designs = {label: found[label] for label in charts.DESIGNS if label in found}
-    steps = {label: step_response(plant, each) for label, each in designs.items()}
-    loads = {label: load_response(plant, each)[0] for label, each in designs.items()}
+    steps = {label: step_response(plant, each, c) for label, each in designs.items()}
+    loads = {label: load_response(plant, each, c)[0] for label, each in designs.items()}
     load = load_response(plant, c)[1]
 
     which = "the plant" if summary["K_optimal"] is not None else "the model"

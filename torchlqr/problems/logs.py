@@ -86,7 +86,7 @@ class LogProblem(Problem):
     ) -> Outcome:
         model = self.model if self.is_replayed or fitted is None else fitted
         found = evidence_of(self.log, model, goal, design.controller, self.K0)
-        return Outcome(design, goal, found.evidence, K, fitted, found.costs, found.details)
+        return Outcome(design, goal, found.evidence, K, fitted, found.costs)
 
 
 def from_log(name: str, data: Log, given: Mapping[str, Any], as_it_stands: bool = False) -> Problem:

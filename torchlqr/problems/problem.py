@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from torchlqr.checks.evidence import Evidence
@@ -25,7 +25,6 @@ class Outcome:
     gain: Array | None = None  # on the whole state, where that is measured
     fitted: Model | None = None  # the model that the method fitted, in the user's units
     costs: dict[str, Any] | None = None  # the seed's "evidence" in the summary
-    details: dict[str, Any] = field(default_factory=dict)  # more keys for the stored verdict
 
 
 @dataclass(frozen=True)

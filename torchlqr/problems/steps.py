@@ -126,7 +126,7 @@ def check(controller: Controller, log_or_model: Any, **keys: Any) -> Verdict:
         if model.scale is None:  # a known system has no operating point of its own
             model = replace(model, y0=controller.y0[: len(model.y0)], u0=controller.u0)
         evidence = Evidence("log" if model.plausible else "known", model, model.plausible)
-        return _judged(controller, goal, evidence)
+        return _judged(controller, goal, evidence, wishes)
     data = _as_log(log_or_model, keys, controller)
     slower = controller.dt if controller.dt and data.dt else None
     try:
@@ -141,7 +141,7 @@ def check(controller: Controller, log_or_model: Any, **keys: Any) -> Verdict:
     data = as_applied(data, controller.u_min, controller.u_max)
     model = identify(data, control_dt=slower)
     goal = _goal_of(controller, model, wishes)
-    return _judged(controller, goal, evidence_of(data, model, goal, controller).evidence)
+    return _judged(controller, goal, evidence_of(data, model, goal, controller).evidence, wishes)
 
 
 def rows_per_step(data: Log, control_dt: float | None) -> int:
@@ -180,8 +180,11 @@ def as_applied(data: Log, u_min: Any, u_max: Any) -> Log:
     return clipped
 
 
-def _judged(controller: Controller, goal: Goal, evidence: Evidence) -> Verdict:
-    verdict = judge(controller, goal, evidence)
+def _judged(
+    controller: Controller, goal: Goal, evidence: Evidence, wishes: Mapping[str, Any]
+) -> Verdict:
+    is_given = wishes.get("max_sensitivity", "auto") not in ("auto", None)
+    verdict = judge(controller, goal, replace(evidence, bound_is_binding=is_given))
     controller.verdict = verdict.record()
     return verdict
 

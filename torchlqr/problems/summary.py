@@ -164,7 +164,7 @@ def _of_chosen(problem: Problem, outcome: Outcome, verdict: Verdict, for_page: b
     checked = outcome.evidence.model
     is_fitted = checked and outcome.fitted and checked.A is outcome.fitted.A
     return {
-        "verdict": verdict.record() | {"margins": verdict.margins} | outcome.details,
+        "verdict": verdict.record() | {"margins": verdict.margins},
         "model": model_record(outcome.fitted),
         "checked_model": None if is_fitted or problem.plant else model_record(checked),
         "free_run": problem.free_run(outcome),
