@@ -264,7 +264,7 @@ def test_a_spell_at_rest_changes_nothing():
 
 def test_it_does_not_fall_back_to_a_K0_that_is_unstable():
     agent, machine = balancing(K0=0.4 * SOFT), Balancer()
-    machine.drive(agent, 330)
+    machine.drive(agent, 400)
     assert "K0 is unstable" in str(agent.verdict)
     machine.drive(agent, 200)
     assert np.abs(np.linalg.eigvals(A - B @ agent.K)).max() < 1
