@@ -117,7 +117,7 @@ def test_a_mode_out_of_reach_is_a_failure():
 
 
 def test_a_controller_that_must_be_unstable_by_itself_says_so():
-    """A real pole between two zeros on the right rules out a stable one (Youla and others, 1974)."""
+    """A real pole between two zeros on the right rules out a stable one (parity interlacing)."""
     found = designed(sampled((s - 1) / (s - 2) / (s + 2), 0.02), **TOLERANCES)
     assert any("unstable by itself" in each for each in found.warnings)
     assert not designed(sampled(1 / (s + 1) ** 2, 0.05), **TOLERANCES).warnings

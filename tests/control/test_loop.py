@@ -16,7 +16,8 @@ def pi(gain, reset):
 @pytest.mark.parametrize("delay", [3, 70])
 @pytest.mark.parametrize("system", [1 / (s + 1), 1 / s, 9 / (s**2 + 0.01 * s + 9), 1 / (s - 0.2)])
 def test_stability_and_peak_need_no_poles(system, delay):
-    model, z = sampled(system, 0.01, delay), np.exp(1j * np.geomspace(1e-4, np.pi, 4000))
+    grid = np.append(np.geomspace(1e-4, np.pi, 3000), np.linspace(0.029, 0.031, 1000))
+    model, z = sampled(system, 0.01, delay), np.exp(1j * grid)
     plant = control.tf(control.c2d(control.ss(system), 0.01))(z) / z**delay
     for gain in -0.5, 0.001, 0.1, 0.6, 1.4, 3, 70:
         loop = Loop(model, pi(gain, 800))

@@ -45,7 +45,7 @@ class Candidates:
 
     def __init__(self, scaled: Scaled) -> None:
         self.scaled, core = scaled, scaled.core
-        (p, n), m = core.C.shape, core.B.shape[1]
+        n, m = core.B.shape
         self.tracks = bool(scaled.goal.track)
         self.pushes, self.offsets, self.loaded = _disturbances(scaled)
         k = self.offsets.shape[1]

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 
 from torchlqr.control.actuators import failures
-from torchlqr.control.candidates import Candidates, Gains
+from torchlqr.control.candidates import Candidates
 from torchlqr.control.frequency import balanced_gain, determinant, inverse, product
 from torchlqr.linalg import Array
 
