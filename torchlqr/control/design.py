@@ -7,22 +7,23 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from torchlqr.control.candidates import Candidates
 from torchlqr.control.controller import Controller
 from torchlqr.control.delays import Delayed
-from torchlqr.control.equilibrium import steady_target
-from torchlqr.control.goal import Goal, numbered
+from torchlqr.control.feedforward import with_feedforward
+from torchlqr.control.goal import Goal
 from torchlqr.control.loop import Loop
 from torchlqr.control.model import Model
 from torchlqr.control.riccati import riccati
-from torchlqr.control.scaled import Scaled
-from torchlqr.control.search import Choice, Tuner
+from torchlqr.control.robust.candidates import Candidates
+from torchlqr.control.robust.remarks import broken_bounds, given_up
+from torchlqr.control.robust.scaled import Scaled
+from torchlqr.control.robust.search import Tuner
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array, spectral_radius
 
 LEAST_STEADY_GAIN = 0.01  # of a tracked column, as a share of its gain at any frequency
 SEARCHES = 3  # at most: one more each time that the grid of frequencies has missed the peak
-BINDING = 0.97  # a figure above this share of its bound is what holds the design back
+SAME_PEAK = 1.02  # the ratio up to which the grid has not missed it
 ERROR_SHARE = 0.2  # of an output's deviation in the data, which is tolerable unless the user says
 INTEGRATOR = 1e-6  # how far beyond the unit circle rounding can put one
 
@@ -36,16 +37,7 @@ class Design(NamedTuple):
 
 def design_for(model: Model, goal: Goal) -> Design:
     """The controller for a goal that has its weights and its operating point."""
-    assumed = []
-    if _sized_by_data(model, goal):
-        sizes = _weights(model, goal).diagonal() ** -0.5
-        errors, efforts = (
-            ",".join(f"{x:.3g}" for x in each) for each in np.split(sizes, [len(model.y0)])
-        )
-        assumed.append(
-            f"To follow the reference, the design took plant.max_error=[{errors}] and "
-            f"plant.max_effort=[{efforts}] from the sizes of the signals. Give your own."
-        )
+    assumed = [_on_sizes(model)] if _sized_by_data(model, goal) else []
     goal = replace(goal, W=_weights(model, goal))
     with np.errstate(all="ignore"):  # extreme candidates overflow, and lose
         found = _textbook(model, goal) if goal.wants_optimum else _robust(model, goal)
@@ -55,9 +47,9 @@ def design_for(model: Model, goal: Goal) -> Design:
             "reach, or has no weight in Q. Check Q, or record with a larger test signal."
         )
         idle = Controller.of_gain(np.zeros((len(model.u0), len(model.y0))), goal)
-        return Design(_with_feedforward(idle, model, goal, acts=False), (), failure)
+        return Design(with_feedforward(idle, model, goal, acts=False), (), failure)
     warnings = [*found.warnings, *_on_own_poles(found.controller)]
-    controller = _without_idle_states(_with_feedforward(found.controller, model, goal))
+    controller = _without_idle_states(with_feedforward(found.controller, model, goal))
     return Design(controller, [*warnings, *found.remarks, *assumed], warnings=warnings)
 
 
@@ -91,7 +83,8 @@ def require_trackable(model: Model, goal: Goal) -> None:
     if isinstance(model, Loop):
         model = model.model
     with np.errstate(all="ignore"):
-        _require_trackable(Candidates(Scaled(model, goal, _weights(model, goal), np.zeros(0))))
+        weighted = replace(goal, W=_weights(model, goal))
+        _require_trackable(Candidates(Scaled(model, weighted)))
 
 
 def _require_trackable(candidates: Candidates) -> None:
@@ -114,20 +107,30 @@ def _require_trackable(candidates: Candidates) -> None:
 
 
 def _weights(model: Model, goal: Goal) -> Array:
-    """The goal's, or else Bryson's from the sizes of the signals in the data.
-
-    The identity that stands in for missing weights would make the noise that may reach an input
-    depend on its unit.
-    """
-    p, m = len(model.y0), len(model.u0)
+    """The goal's, or else Bryson's from the sizes of the signals in the data."""
     if goal.W is not None and not _sized_by_data(model, goal):
         return goal.W
+    return np.diag(np.concatenate(_sizes(model)) ** -2.0)
+
+
+def _sizes(model: Model) -> tuple[Array, Array]:
+    """Tolerable errors and efforts."""
+    p, m = len(model.y0), len(model.u0)
     if model.scale is None:
-        return np.eye(p + m)
-    return np.diag((model.scale[: p + m] * np.repeat([ERROR_SHARE, 1], [p, m])) ** -2.0)
+        return np.ones(p), np.ones(m)
+    return ERROR_SHARE * model.scale[:p], model.scale[p : p + m]
+
+
+def _on_sizes(model: Model) -> str:
+    errors, efforts = (",".join(f"{size:.3g}" for size in each) for each in _sizes(model))
+    return (
+        f"To follow the reference, the design took plant.max_error=[{errors}] and "
+        f"plant.max_effort=[{efforts}] from the sizes of the signals. Give your own."
+    )
 
 
 def _sized_by_data(model: Model, goal: Goal) -> bool:
+    """With the identity for missing weights, the bound on the noise would depend on the units."""
     if not (goal.unweighted and goal.track) or goal.W is None or model.scale is None:
         return False
     return np.array_equal(goal.W, np.eye(len(goal.W)))
@@ -141,76 +144,31 @@ def _textbook(model: Model, goal: Goal) -> Design | None:
 
 
 def _robust(model: Model, goal: Goal) -> Design | None:
-    assert goal.W is not None
     frequencies = np.zeros(0)
     for _ in range(SEARCHES):
-        tuner = Tuner(Candidates(Scaled(model, goal, goal.W, frequencies)))
+        scaled = Scaled(model, goal, frequencies)
+        tuner = Tuner(Candidates(scaled))
         if goal.track:
             _require_trackable(tuner.candidates)
         optimum = None if goal.track else tuner.textbook()
-        plain = _textbook(model, goal) if optimum and not optimum.penalty else None
-        if plain and Loop(model, plain.controller.linear()).peak <= tuner.bound:
+        plain = _textbook(model, goal) if optimum and optimum.keeps_bounds else None
+        if plain and Loop(model, plain.controller.linear()).peak <= scaled.bound:
             return plain
         best = tuner.search()
         if best is None:
             return None
+        # The search has only seen a grid of frequencies. The loop itself has the last word.
         controller = tuner.candidates.controller(*best.matrices)
         loop = Loop(model, controller.linear())
         if not loop.stable:
             return None
-        if loop.peak <= max(tuner.bound, 1.01 * best.peak * (best.peak > tuner.bound)):
+        if loop.peak <= (scaled.bound if best.peak <= scaled.bound else SAME_PEAK * best.peak):
             break
         grid = loop.frequencies()
-        frequencies = np.append(frequencies, grid[loop.sensitivity(grid) > 0.98 * best.peak])
-    warnings = [*_on_bounds(best._replace(peak=loop.peak), tuner)]
-    limit = _limit(best, tuner)
-    if optimum and best.error > 1.005 * optimum.error > 0:
-        limit = (
-            f"The controller costs {best.error / optimum.error - 1:.0%} more than the textbook "
-            f"optimum, whose sensitivity peak is {optimum.peak:.3g}. {limit or ''}"
-        ).strip()
-    return Design(controller, [limit] if limit else [], warnings=warnings)
-
-
-def _on_bounds(best: Choice, tuner: Tuner) -> Iterator[str]:
-    """Each bound that no candidate could keep."""
-    if best.peak > tuner.bound:
-        why = ", as is usual for an unstable plant" * tuner.scaled.model_is_unstable
-        yield (
-            f"No controller was found that keeps plant.max_sensitivity={tuner.bound:g}{why}. This "
-            f"one has about the lowest peak found, {best.peak:.3g}. Less delay, faster sampling or "
-            "another sensor would lower it."
-        )
-    if best.noise > 1 and tuner.scaled.goal.track:
-        yield (
-            f"Sensor noise moves the input {best.noise:.2g} times as much as was aimed for, which "
-            "is a tenth of its tolerable effort. No quieter controller held the plant as safely."
-        )
-    if best.failures:
-        yield (
-            "The input's limits or plant.u_rate are tight for this plant, so a large step or load "
-            "can start an oscillation that does not die out. Change the set point gradually."
-        )
-
-
-def _limit(best: Choice, tuner: Tuner) -> str | None:
-    """What holds the design back, and the key that moves it."""
-    goal = tuner.scaled.goal
-    what = "How fast a load is taken up" if goal.track else "The controller's gain"
-    if best.peak > tuner.bound:
-        return None
-    if best.peak > BINDING * tuner.bound:
-        return f"{what} is limited by plant.max_sensitivity={tuner.bound:g}."
-    if best.others.max(initial=0) > BINDING * tuner.others_bound:
-        return (
-            f"{what} is limited by the other models that the log allows. A longer log or a larger "
-            "test signal would allow a bolder controller."
-        )
-    if best.noise > BINDING:
-        assumed = (tuner.scaled.measured_noise < tuner.scaled.noise_floor).all()
-        noise = "the least noise that any sensor is taken to have" if assumed else "sensor noise"
-        return f"{what} is limited by {noise}. A larger plant.max_effort lets more through."
-    return f"{what} is limited by plant.u_rate." if np.isfinite(goal.u_step).any() else None
+        frequencies = np.append(frequencies, grid[SAME_PEAK * loop.sensitivity(grid) > best.peak])
+    best = best._replace(peak=loop.peak)
+    remarks, warnings = [*given_up(best, optimum, scaled)], [*broken_bounds(best, scaled)]
+    return Design(controller, remarks, warnings=warnings)
 
 
 def _on_own_poles(c: Controller) -> Iterator[str]:
@@ -220,35 +178,6 @@ def _on_own_poles(c: Controller) -> Iterator[str]:
             f"The controller is unstable by itself, with a pole of modulus {radius:.5g}. If a "
             "sensor sticks or the loop is opened, it drives the input to its limits."
         )
-
-
-def _with_feedforward(c: Controller, model: Model, goal: Goal, acts: bool = True) -> Controller:
-    """The controller that also measures the model's disturbances, after the outputs.
-
-    Each has a state that holds its last value, which stands in for a lost sample. The controller
-    steers to the equilibrium for that value, as if it would stay.
-    """
-    if model.E is None or not model.E.size:
-        return c
-    assert goal.W is not None
-    assert model.d0 is not None
-    plant, (n, k), (m, p) = Delayed.of(model), model.E.shape, c.D.shape
-    x, u = steady_target(plant.core, goal.W, c.track, model.E[plant.places], np.zeros((p, k)))
-    gain = c.K[:, :n] if len(c.A) else c.D  # a plain gain acts on the state itself
-    feed = (u + gain @ plant.at_rest(x, u))[:, :k] if acts else np.zeros((m, k))
-    pushes = np.pad(model.E, ((0, len(c.A) - n), (0, 0))) if len(c.A) else np.zeros((0, k))
-    return replace(
-        c,
-        A=np.block([[c.A, pushes], [np.zeros((k, len(c.A))), np.eye(k)]]),
-        B=np.pad(c.B, ((0, k), (0, 0))),
-        C=scipy.linalg.block_diag(c.C, np.eye(k)),
-        L=np.block([[c.L, pushes], [np.zeros((k, p)), np.eye(k)]]),
-        K=np.hstack([c.K, -feed]),
-        D=np.hstack([c.D, -feed]),
-        y0=np.append(c.y0, model.d0),
-        periods=np.append(c.periods, np.zeros(k)),
-        y_names=[*c.y_names, *(model.d_names or numbered("d", k))],
-    )
 
 
 def _without_idle_states(c: Controller) -> Controller:

@@ -6,12 +6,12 @@ import pytest
 
 from benchmarks.linear_rigs import MEASURED
 from tests.designs import TOLERANCES, designed, exact, input_sensitivity, run, s, sampled, true_peak
-from torchlqr.control.candidates import Candidates
 from torchlqr.control.design import design_for
 from torchlqr.control.goal import Goal
 from torchlqr.control.loop import Loop
-from torchlqr.control.scaled import Scaled
-from torchlqr.control.search import Tuner
+from torchlqr.control.robust.candidates import Candidates
+from torchlqr.control.robust.scaled import Scaled
+from torchlqr.control.robust.search import Tuner
 
 
 def load_error(model, controller, steps=600):
@@ -45,7 +45,7 @@ def test_a_load_is_taken_up_faster_than_by_the_simc_rule():
 def test_sensor_noise_moves_the_input_by_a_tenth_of_its_effort():
     model = sampled(1 / (s + 1) ** 2, 0.02, noise=0.02)
     found = designed(model, max_error=0.1, max_effort=3, max_sensitivity=2.5)
-    assert run(model, found.controller, 3000, noise=0.02)[1].std() == pytest.approx(0.29, rel=0.08)
+    assert run(model, found.controller, 3000, noise=0.02)[1].std() == pytest.approx(0.28, rel=0.08)
     assert "limited by sensor noise" in found.remarks[0]
 
 
@@ -72,7 +72,7 @@ def test_the_search_tells_on_which_plausible_models_a_loop_is_unstable():
     others = tuple(sampled(each, 0.05, delay=1) for each in systems)
     model = replace(sampled(1 / (s + 0.1), 0.05, delay=1), plausible=others)
     goal = Goal.of({}, ["y"], ["u"], np.diag([100.0, 1]), [0])
-    tuner = Tuner(Candidates(Scaled(model, goal, goal.W, np.zeros(0))))
+    tuner = Tuner(Candidates(Scaled(model, goal)))
     best = tuner.search()
     peaks = [true_peak(each, tuner.candidates.controller(*best.matrices)) for each in others]
     np.testing.assert_allclose(best.others, peaks, rtol=0.01)
@@ -112,6 +112,6 @@ def test_several_inputs_with_their_own_delays_and_units():
 
 
 def test_a_peak_between_the_frequencies_of_the_search_is_found(monkeypatch):
-    monkeypatch.setattr("torchlqr.control.scaled.PER_DECADE", 4)
+    monkeypatch.setattr("torchlqr.control.robust.scaled.PER_DECADE", 4)
     model = sampled(1 / (s + 1) ** 3, 0.01)
     assert true_peak(model, designed(model, **TOLERANCES).controller) <= 1.6

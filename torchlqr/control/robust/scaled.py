@@ -27,14 +27,18 @@ class Scaled:
     Responses are (frequencies, outputs, inputs).
     """
 
-    def __init__(self, model: Model, goal: Goal, W: Array, more_frequencies: Array) -> None:
+    def __init__(self, model: Model, goal: Goal, more_frequencies: Array | None = None) -> None:
+        assert goal.W is not None
+        W, self.bound = goal.W, goal.max_sensitivity or np.inf
         self.model, self.plant, self.goal = model, Delayed.of(model), goal
         self._others = [Delayed.of(each) for each in model.plausible]
         core, p = self.plant.core, len(model.C)
         self.efforts = 1 / np.sqrt(W.diagonal()[p:])
         self.span = (goal.u_max - goal.u_min) / self.efforts
         self.most_change = goal.u_step / self.efforts
-        grid = np.union1d(self._grid(), more_frequencies[more_frequencies > LOWEST])
+        grid = self._grid()
+        if more_frequencies is not None:
+            grid = np.union1d(grid, more_frequencies[more_frequencies > LOWEST])
         P = _response(self.plant, grid) * self.efforts
         size = np.abs(P).max((1, 2))
         usable = size <= ROUNDING_GAIN * size[grid >= USUAL_CROSSOVER].max()
@@ -68,7 +72,7 @@ class Scaled:
         theirs = np.exp(np.unique(np.log(theirs).round(2)))  # one for each per cent
         return np.unique([*broad, *ripple, *near_resonances(own, 17), *theirs[theirs < np.pi]])
 
-    @property
+    @cached_property
     def model_is_unstable(self) -> bool:
         return bool(spectral_radius(self.core.A) > GROWTH)
 

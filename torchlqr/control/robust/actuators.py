@@ -7,8 +7,8 @@ and one on its rate adds a lag of up to half the time for a full swing.
 
 import numpy as np
 
-from torchlqr.control.candidates import Gains
-from torchlqr.control.scaled import Scaled
+from torchlqr.control.robust.candidates import Gains
+from torchlqr.control.robust.scaled import Scaled
 from torchlqr.linalg import Array, spectral_radius
 
 # A large step is this many tolerable errors, or the output's deviation in the log if that is more.

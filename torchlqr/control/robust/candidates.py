@@ -17,7 +17,7 @@ from torchlqr.control.controller import Controller
 from torchlqr.control.equilibrium import steady_target
 from torchlqr.control.frequency import inverse, powers, responder
 from torchlqr.control.riccati import doubling
-from torchlqr.control.scaled import Scaled
+from torchlqr.control.robust.scaled import Scaled
 from torchlqr.linalg import STABILITY_MARGIN, Array, spectral_radius
 
 BANDWIDTHS = np.linspace(0.5, -4.5, 11)  # of the observers tried first: log10 of radians a sample
@@ -25,6 +25,7 @@ BANDWIDTHS = np.linspace(0.5, -4.5, 11)  # of the observers tried first: log10 o
 # is added to the sensors', over theirs.
 DRIFTS = (-1.4, -1.4), (-0.4, -1.0), (0.7, -1.0), (-0.4, 0.2), (0.7, 0.5)
 SENSOR_NOISES = (-1.0,), (0.3,), (1.6,)
+TUNING_RANGE = -8, 4  # beyond it only rounding changes
 # Of the loads' drift. It lets an error of the model die out also where no load can stand for it.
 LEAST_OUTPUT_DRIFT = 0.1
 
@@ -118,7 +119,7 @@ class Candidates:
 
         The made-up noise at an input is so large that it matches the sensors' at that bandwidth.
         """
-        core, m = self.scaled.core, self.B.shape[1]
+        core, m, tuning = self.scaled.core, self.B.shape[1], tuning.clip(*TUNING_RANGE)
         if core.is_state and not self.tracks:
             return core.L
         if core.is_state:  # the state is taken as measured, and the disturbance is a running mean
