@@ -80,12 +80,10 @@ THRESHOLDS = {
     "late_error": Threshold(1.0),
     # The same over half the starts' distance: the controller has not even brought the plant nearer.
     "lost": Threshold(1.0, 1.0),
-    # The gap of a plain gain on a fit with earlier samples. At 100% an observer halves the cost.
+    # The best plain gain's gap on a fit with earlier samples, from the starts and without noise.
     "hidden_state_gap": Threshold(0.1, 1.0),
     # The cost that a given u0 adds by not holding the goal. As uncertain as `learning_gap`.
     "u0_gap": Threshold(0.1),
-    # The measured cost, over what the fit promises with a settled observer.
-    "observer_cost": Threshold(2.0),
     "too_few_samples": DOUBTS,
     "unreachable_entries": DOUBTS,
     # ---- Online ----

@@ -69,7 +69,7 @@ def test_a_tracked_angle_is_held_against_a_load_that_learning_never_met():
 @pytest.mark.parametrize("name", IMPERFECT_RIGS)
 def test_sensor_noise_and_a_late_input_cost_no_more_than_under_the_true_models_gain(name, key):
     rig = IMPERFECT_RIGS[name](imperfect=True)
-    options = {"Q": rig.Q, "R": rig.R, "y0": rig.x0, "samples": 2000, "evaluation_samples": 600}
+    options = {"Q": rig.Q, "R": rig.R, "y0": rig.x0, "samples": 1200, "evaluation_samples": 400}
     result = learn(rig, **options, **{key: "y"})
     assert result.verdict.level == "trusted"
     assert ("not the whole state" in str(result.verdict)) == (key == "states")

@@ -3,7 +3,7 @@ from dataclasses import dataclass
 import gymnasium
 import numpy as np
 import pytest
-from gymnasium.wrappers import TimeLimit
+from gymnasium.wrappers import TimeLimit, TransformObservation
 
 from tests.rigs import BEST, Arm, learn_arm
 from torchlqr import Plant, learn
@@ -166,6 +166,31 @@ def test_entries_that_are_not_the_whole_state_are_named():
     assert "plant.outputs=" in verdict.reasons[0]
 
 
+def test_a_hidden_state_is_doubted_where_an_observer_would_save_much():
+    env = PlantEnv(Plant([[0.95, 1], [0, 0.9]], [0, 1.0], D0=np.diag([1, 1e-4])))
+    verdict = learn(env, states="y1", Q=1, R=1, samples=1000, evaluation_samples=300).verdict
+    assert verdict.level != "trusted"
+    assert "not the whole state" in verdict.reasons[0]
+
+
+def test_an_entry_that_no_input_moves_to_the_goal_is_doubted():
+    space = gymnasium.spaces.Box(-np.inf, np.inf, (3,), np.float64)
+    env = TransformObservation(Arm(), lambda x: np.append(x, 7), space)
+    verdict = learn_arm(env, Q=[100, 1, 1], y0=[Arm.tilt, 0, 0], samples=500).verdict
+    assert verdict.level == "doubtful"
+    assert "No input brings y3 to plant.y0" in verdict.reasons[0]
+
+
+def test_an_action_without_effect_is_named():
+    class Deaf(Scalar):
+        def step(self, u):
+            return super().step(0 * u)
+
+    verdict = learn(Deaf(1.05, 1.0), Q=1, R=1, samples=300, evaluation_samples=300).verdict
+    assert verdict.level == "rejected"
+    assert "Check that step uses its action" in verdict.reasons[0]
+
+
 def test_a_time_limit_does_not_hide_a_blow_up():
     env = TimeLimit(PlantEnv(Plant(A=1.08, B=1)), 100)
     result = with_gains([[0.0]], env=env, Q=1, y0=0)
@@ -201,8 +226,11 @@ def test_a_state_that_never_settles_is_not_trusted():
     assert "does not settle" in " ".join(verdict.reasons)
 
 
-def test_a_goal_that_episodes_never_come_near_is_named():
-    options = {"Q": 1, "R": 1, "samples": 2000, "evaluation_samples": 400}
+@pytest.mark.parametrize("y0", [[0, 0, 0], [1, 0, 0]], ids=["impossible", "upright"])
+def test_a_goal_that_episodes_never_come_near_is_named(y0):
+    """In this seed, the fit expects the pendulum to stay where it hangs."""
+    options = {"Q": 1, "R": 1, "samples": 2000, "evaluation_samples": 400, "seed": 3, "y0": y0}
     verdict = learn(gymnasium.make("Pendulum-v1"), **options).verdict
     assert verdict.level == "rejected"
     assert "never come near" in verdict.reasons[0]
+    assert "does not settle" in str(verdict)

@@ -27,7 +27,8 @@ def no_effect(survey: Survey) -> str:
 
 
 def far_from_linear(survey: Survey) -> str:
-    curved = (survey.fit.curvature_share > CURVED) & ~survey.fit.idle
+    fit = survey.declared_fit  # earlier samples would take up the curvature
+    curved = (fit.curvature_share > CURVED) & ~fit.idle
     if not curved.any():
         return ""
     return (

@@ -7,12 +7,7 @@ import numpy as np
 from torchlqr.checks.evidence import Evidence, Measure
 from torchlqr.checks.simulators import causes
 from torchlqr.checks.simulators.causes import listed
-from torchlqr.checks.simulators.settling import (
-    WORTH_TELLING,
-    late_errors,
-    limited_shares,
-    saturation,
-)
+from torchlqr.checks.simulators.settling import late_errors, saturation
 from torchlqr.checks.simulators.trial import Trial
 from torchlqr.checks.verdict import percent
 from torchlqr.control.model import Model
@@ -42,14 +37,12 @@ def trial_evidence(
         measures += late_errors(whole, survey)
 
     hidden = [*_hidden_state(survey)]
-    remarks += [*(each.reason for each in hidden), _redundant(survey)]
+    remarks += [each.reason for each in hidden] + [_redundant(survey)]
     diagnoses = [*hidden, *_wrong_u0(survey)]
     suspects = _suspects(survey, diagnoses) if _fail(measures + diagnoses) else []
     if not suspects:
         diagnoses.append(_learning_gap(whole, survey))
-        if not _fail(measures + diagnoses):
-            diagnoses += _observer_cost(short, survey)
-        elif not _fail(diagnoses):
+        if _fail(measures) and not _fail(diagnoses):
             remarks.insert(0, ADVICE)
     measures += [*diagnoses, _unreachable(survey)]
     return Evidence(
@@ -127,22 +120,6 @@ def _learning_gap(whole: Trial, survey: Survey) -> Measure:
         "best one. Raise samples, or try another algo."
     )
     return Measure("learning_gap", gap, reason)
-
-
-def _observer_cost(short: Trial, survey: Survey) -> Iterator[Measure]:
-    """The fit's promise is linear, so it does not hold for starts that saturate the input."""
-    goal, regulator, rows = survey.goal, survey.regulator, short.rows
-    saturated = limited_shares(short)[0].max() > WORTH_TELLING
-    if goal.is_state or not goal.wants_optimum or regulator is None or saturated:
-        return
-    starts, offset = rows.y[rows.age == 0], regulator.offset(survey.u0)
-    promised = regulator.cost(regulator.gain, starts.T @ starts / len(rows.y), survey.fit.S)
-    ratio = rows.cost.mean() / (promised + offset @ survey.Q @ offset)
-    reason = (
-        f"The controller costs {ratio:.3g} times what the fit promises with a settled observer. "
-        "Measure more of the state, or start nearer to the goal."
-    )
-    yield Measure("observer_cost", ratio, reason)
 
 
 def _redundant(survey: Survey) -> str:

@@ -26,17 +26,20 @@ class Survey:
     guess: Array  # of u0, for what the samples leave open
 
     @cached_property
+    def declared_fit(self) -> LocalFit:
+        """Takes the user's word for whether y is the state."""
+        return LocalFit.of(self.rows, self.about, 0 if self.goal.is_state else MOST_LAGS)
+
+    @cached_property
     def fit(self) -> LocalFit:
         """Under feedback, a delay or sensor noise biases a fit that has no earlier samples."""
-        if not self.goal.is_state:
-            return LocalFit.of(self.rows, self.about, MOST_LAGS)
-        plain = LocalFit.of(self.rows, self.about)
-        noisy = plain.noise_share > NOISY
-        if not noisy.any():
-            return plain
+        declared = self.declared_fit
+        noisy = declared.noise_share > NOISY
+        if not (self.goal.is_state and noisy.any()):
+            return declared
         longer = LocalFit.of(self.rows, self.about, MOST_LAGS)
-        predicted = longer.S.diagonal() < PREDICTED * plain.S.diagonal()
-        return longer if (noisy & predicted).any() else plain
+        predicted = longer.S.diagonal() < PREDICTED * declared.S.diagonal()
+        return longer if (noisy & predicted).any() else declared
 
     @cached_property
     def W(self) -> Array | None:
