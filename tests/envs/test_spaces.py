@@ -45,6 +45,7 @@ def test_keys_name_the_entries_and_places_still_do():
     assert names(space) == names(space, states="y") == everything
     assert names(space, states="position3,y3,joint_q1") == ["position3", "joint_w", *everything[:2]]
     assert names(Dict({"x": box(1), "y": box(1)}), states="y") == ["y"]
+    assert names(Dict({"x": box(1), "y": box(2)}), states="y") == ["y1", "y2"]
     assert names(Tuple([Dict({"x": box(1)}), box(1), Dict({"x": box(1)})])) == ["x1", "y2", "x2"]
 
 

@@ -86,7 +86,9 @@ def _columns(names: list[str], wanted: Any, key: str) -> list[int]:
     if wanted is None:
         return list(range(len(names)))
     places = numbered("y", len(names))
-    aliases = {place: [name] for place, name in zip(places, names, strict=True)} | {"y": names}
+    aliases = {place: [name] for place, name in zip(places, names, strict=True)}
+    if aliases.get("y1") == ["y1"] or "y1" not in names:  # or else y is a key
+        aliases["y"] = names
     chosen = []
     for name in as_names(wanted):
         is_own = named(names, name) or name.strip() not in aliases

@@ -37,15 +37,16 @@ def tried_outcome(session: Session, seed: int, again: bool) -> Outcome:
 
     K = session.gain(seed)
     design, model = Design(Controller.of_gain(K, goal)), survey.fit.model() if survey else None
-    if survey and not (goal.is_state and goal.wants_optimum):
+    is_learned = goal.is_state and (goal.wants_optimum or not session.learner.fits_model)
+    if survey and not is_learned:
         design, model = _designed(bench, survey, replace(goal, W=survey.W))
         K = K if len(design.controller.A) else design.controller.D
     trial = bench.trial(design.controller, series)
 
     label, first_gains = _starting_point(session, seed, goal)
     start = min((bench.trial(each, series) for each in first_gains), key=lambda each: each.rank)
-    may_return = env.simulator.nonlinear and session.task.K0 is not None and goal.wants_optimum
-    if may_return and start.rank < trial.rank:
+    may_return = env.simulator.nonlinear and session.task.K0 is not None
+    if may_return and not (goal.track or goal.max_sensitivity) and start.rank < trial.rank:
         remark = "The learned gain measured worse than plant.K0, so the result is plant.K0."
         design, trial, K = Design(start.controller, [remark]), start, start.controller.D
 
@@ -61,7 +62,7 @@ def tried_outcome(session: Session, seed: int, again: bool) -> Outcome:
     return Outcome(
         design,
         goal,
-        trial_evidence(trial, short, survey, model),
+        trial_evidence(trial, short, survey, model, is_learned),
         gain=K if goal.is_state else None,
         fitted=model if session.learner.fits_model else None,
         costs=costs,

@@ -159,6 +159,12 @@ def test_a_rate_limit_holds_in_the_trial():
     assert verdict.level == "rejected"
 
 
+def test_a_method_without_a_model_keeps_its_gain_behind_a_rate_limit():
+    result = with_gains(3 * BEST, u0=Arm.torque, u_rate=1e4)
+    np.testing.assert_array_equal(result.controller.D, 3 * BEST)
+    assert "has not converged" in result.verdict.reasons[0]
+
+
 def test_entries_that_are_not_the_whole_state_are_named():
     verdict = learn_arm(states="y1", Q=100, samples=600).verdict
     assert verdict.level == "rejected"

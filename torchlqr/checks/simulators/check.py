@@ -22,9 +22,12 @@ ADVICE = (
 
 
 def trial_evidence(
-    whole: Trial, short: Trial, survey: Survey | None, model: Model | None
+    whole: Trial, short: Trial, survey: Survey | None, model: Model | None, is_learned: bool
 ) -> Evidence:
-    """Of one controller's whole and short episodes. A run with next to no samples has no survey."""
+    """Of one controller's whole and short episodes. A run with next to no samples has no survey.
+
+    `is_learned` says that the controller is the method's own gain, and no design for the model.
+    """
     count = len(whole.episodes) + len(short.episodes)
     success = f"Tried from {count} starts that learning never saw, it held the plant every time."
     measures = [*_failures(whole, short, count), saturation(whole)]
@@ -41,7 +44,7 @@ def trial_evidence(
     diagnoses = [*hidden, *_wrong_u0(survey)]
     suspects = _suspects(survey, diagnoses) if _fail(measures + diagnoses) else []
     if not suspects:
-        diagnoses.append(_learning_gap(whole, survey))
+        diagnoses.append(_learning_gap(survey, whole.controller.D if is_learned else None))
         if _fail(measures) and not _fail(diagnoses):
             remarks.insert(0, ADVICE)
     measures += [*diagnoses, _unreachable(survey)]
@@ -110,10 +113,10 @@ def _wrong_u0(survey: Survey) -> Iterator[Measure]:
     yield Measure("u0_gap", (own - least) / max(best, 1e-300), reason)
 
 
-def _learning_gap(whole: Trial, survey: Survey) -> Measure:
-    gap, c = survey.open_gap(), whole.controller
-    if survey.goal.is_state and survey.goal.wants_optimum:
-        gap = max(gap, survey.gap(c.D, survey.gain))
+def _learning_gap(survey: Survey, K: Array | None) -> Measure:
+    gap = survey.open_gap()
+    if K is not None:
+        gap = max(gap, survey.gap(K, survey.gain))
     much = f"about {percent(gap)} more than" if np.isfinite(gap) else "far more than"
     reason = (
         f"Learning has not converged: by a fit of the samples, the controller may cost {much} the "

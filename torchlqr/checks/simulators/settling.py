@@ -98,9 +98,10 @@ def _expected(trial: Trial, survey: Survey) -> Array:
     if not loop.stable:
         return np.zeros(p)
     noise = np.abs(loop.covariance.diagonal()[:p])
-    # Earlier samples can take a limit cycle for a resonance under noise. A plain fit cannot.
-    if (plain := Loop(survey.declared_fit.model(), c.linear())).stable:
-        noise = np.minimum(noise, np.abs(plain.covariance.diagonal()[:p]))
+    if fit.lags and not len(c.A) and survey.gain is not None:
+        # Earlier samples take a limit cycle for a resonance under noise. The best gain has none.
+        best = Loop(loop.model, replace(c, D=survey.gain[:, :p]).linear())
+        noise = np.minimum(noise, best.covariance.diagonal()[:p]) if best.stable else noise
 
     (A, B), halves = fit.matrices, []
     for episode in trial.standing:
