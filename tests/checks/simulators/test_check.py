@@ -105,6 +105,16 @@ def test_the_same_plant_is_trusted_from_starts_that_they_can_hold():
     assert learn_scalar(1.1, 0.1, starts=(0, 0.2))[0] == "trusted"
 
 
+def test_a_start_that_swings_out_before_it_returns_is_no_runaway():
+    class Pushed(Arm):
+        def reset(self, **keys):
+            super().reset(**keys)
+            self.x[0] = self.tilt
+            return self.x, {}
+
+    assert learn_arm(Pushed(noise=0), Q=[100, 0], samples=500).verdict.level == "trusted"
+
+
 def test_falls_count_that_only_the_short_episodes_meet():
     level, reasons, seed = learn_scalar(1.3, 0.3, horizon=1000, bound=1.5)
     assert seed["evidence"]["learned"]["terminations"] == 0
@@ -145,6 +155,17 @@ def test_a_goal_slightly_off_an_equilibrium_is_a_remark():
     assert verdict.level == "trusted"
     assert "not quite an equilibrium: the plant settles" in verdict.reasons[1]
     assert "-0.02 from it in" in verdict.reasons[1]
+
+
+def test_a_slight_offset_that_the_fit_does_not_foresee_is_no_remark():
+    class Tiring(Arm):
+        def step(self, u):
+            self.load = 0.3 * (self.t > 60)
+            return super().step(u)
+
+    verdict = with_gains(BEST, env=Tiring(spread=0.005, noise=0)).verdict
+    assert verdict.level != "trusted"
+    assert "does not settle" in str(verdict)
 
 
 def test_a_rate_limit_holds_in_the_trial():

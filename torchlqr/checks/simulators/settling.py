@@ -92,7 +92,7 @@ def _slight(offset: Array, starts: Array, survey: Survey) -> Array:
 @np.errstate(all="ignore")
 def _expected(trial: Trial, survey: Survey) -> Array:
     """The root mean square of y in the second half of the same episodes, on the fit with the
-    input's limits. A loop that moves away from the goal there excuses nothing."""
+    input's limits. It is zero if the loop is unstable there."""
     c, fit = trial.controller, survey.fit
     loop, p = Loop(replace(fit.model(), S=survey.calm_noise), c.linear()), len(fit.S)
     if not loop.stable:
@@ -103,17 +103,15 @@ def _expected(trial: Trial, survey: Survey) -> Array:
         best = Loop(loop.model, replace(c, D=survey.gain[:, :p]).linear())
         noise = np.minimum(noise, best.covariance.diagonal()[:p]) if best.stable else noise
 
-    (A, B), halves = fit.matrices, []
+    (A, B), transients = fit.matrices, []
     for episode in trial.standing:
         x, ys = fit.start @ episode.y[0], np.empty_like(episode.y)
         for y in ys:
             y[:] = x[:p]
             x = A @ x + B @ (c.step(y + c.y0) - c.u0)
         c.reset()
-        halves.append(np.split(ys, [len(ys) // 2]))
-    first, second = (_rms(np.vstack(half)) for half in zip(*halves, strict=True))
-    nears = second**2 @ survey.Q.diagonal() < first**2 @ survey.Q.diagonal()
-    return np.sqrt(np.where(nears, second**2, 0.0) + noise)
+        transients.append(ys[len(ys) // 2 :])
+    return np.nan_to_num(np.sqrt(_rms(np.vstack(transients)) ** 2 + noise), posinf=0.0)
 
 
 def _rms(rows: Array) -> Array:
