@@ -1,10 +1,9 @@
 """Write a run's controller as JSON and C, and its gain as JSON, CSV, NPY, MAT and C."""
 
 import argparse
-import re
 from pathlib import Path
 
-from torchlqr.errors import InputError, command
+from torchlqr.errors import command
 
 
 def main() -> None:
@@ -22,8 +21,6 @@ def main() -> None:
     with command():
         from torchlqr.runs.exports import Export
 
-        if not re.fullmatch(r"[A-Za-z]\w{0,39}", arguments.name, re.ASCII):
-            raise InputError("--name must be a C identifier: a letter, then letters, digits or _.")
         export = Export.of(arguments.run, arguments.seed, arguments.force)
         paths = export.write(output, arguments.name, arguments.float32)
         print(f"Exported seed {export.record['seed']}: {export.reason}.\n{export.verdict}")

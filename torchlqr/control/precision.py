@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchlqr.control.controller import Controller
+from torchlqr.control.loop import Loop
 from torchlqr.control.model import Model
-from torchlqr.linalg import Array, psd_root, spectral_radius
+from torchlqr.linalg import Array, psd_root
 
 # The set points that are tried, as distances from y0 in deviations of the data. Floats must
 # suffice up to the third: the data lie within about three deviations.
@@ -24,11 +25,11 @@ class Precision(NamedTuple):
 
 def float_precision(c: Controller, model: Model | None) -> Precision:
     """Floats suffice where they move no output by more than its noise."""
-    if model is None or not (radius := spectral_radius(_closed_loop(c, model))) < 1:
+    if model is None or not (radius := abs(Loop(model, c.linear()).poles[0])) < 1:
         return Precision(
             False,
-            "Floats were not compared with doubles, as the run has no model that this controller "
-            "holds. A float resolves 1e-7 of a value: check that this is fine enough near y0.",
+            "Floats were not compared with doubles, as the run has no model on which the loop is "
+            "stable. A float resolves 1e-7 of a value: check that this is fine enough near y0.",
         )
     p, noise = len(model.C), np.sqrt(model.S.diagonal())
     scale = noise if model.scale is None else model.scale[:p]
@@ -61,16 +62,9 @@ def float_precision(c: Controller, model: Model | None) -> Precision:
     )
 
 
-def _closed_loop(c: Controller, model: Model) -> Array:
-    """The matrix of [x; s]. Measured disturbances stay at their operating point."""
-    (a, b, gain, d), p = c.linear(), len(model.C)
-    top = [model.A + model.B @ d[:, :p] @ model.C, model.B @ gain]
-    return np.block([top, [b[:, :p] @ model.C, a]])
-
-
 def _outputs(c: Controller, model: Model, references: Array, samples: int, real: Any) -> Array:
     """y - y0 as (samples, p, set points), from rest and without limits, in the C's arithmetic."""
-    (p, n), loop = model.C.shape, _closed_loop(c, model)
+    (p, n), loop = model.C.shape, Loop(model, c.linear()).F
     push = np.vstack([model.B, c.B]) @ c.F @ references
     rest = np.linalg.solve(np.eye(len(loop)) - loop, push)
     x, s = rest[:n], rest[n:].astype(real)
