@@ -80,8 +80,6 @@ def lqg(model: Model, goal: Goal) -> Controller | None:
 
 def require_trackable(model: Model, goal: Goal) -> None:
     """Refuse tracked columns that constant inputs cannot set. Feedback does not change which."""
-    if isinstance(model, Loop):
-        model = model.model
     with np.errstate(all="ignore"):
         weighted = replace(goal, W=_weights(model, goal))
         _require_trackable(Candidates(Scaled(model, weighted)))

@@ -88,10 +88,6 @@ class Loop:
         """From loads at the plant's inputs to [y; u], (frequencies, p + m, m)."""
         return self._responder(frequencies)
 
-    def response(self, frequencies: Array, channel: int) -> Array:
-        """From a load at one of the plant's inputs to [y; u], (p + m, frequencies)."""
-        return self.responses(frequencies)[..., channel].T
-
     @property
     def _loads(self) -> Array:
         return np.pad(self.model.B, ((0, len(self.F) - len(self.model.B)), (0, 0)))

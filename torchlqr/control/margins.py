@@ -27,14 +27,15 @@ def margins(loop: Loop) -> dict[str, Any] | None:
 def _one_input(loop: Loop, i: int) -> dict[str, float]:
     """From T = L / (1 + L), whose poles are the loop's: |L| = 1 where the real part of T is 1/2."""
     w = loop.frequencies()
-    T = -loop.response(w, i)[loop.p + i]
+    T = -loop.responses(w)[:, loop.p + i, i]
     for _ in range(ZOOMS):
         peak = np.abs(T - 0.5).argmax()
         ends = [*_crossings(T.real - 0.5), *_crossings(T.imag[1:-1]) + 1, peak - 1, peak]
         left = np.unique(np.clip(ends, 0, len(w) - 2))
         more = np.linspace(w[left], w[left + 1], SPLIT + 1)[1:-1].ravel()
         order = np.append(w, more).argsort()
-        w, T = np.append(w, more)[order], np.append(T, -loop.response(more, i)[loop.p + i])[order]
+        w = np.append(w, more)[order]
+        T = np.append(T, -loop.responses(more)[:, loop.p + i, i])[order]
 
     with np.errstate(divide="ignore"):
         gains = 1 - 1 / T.real[[0, *_crossings(T.imag[1:-1]) + 1, -1]]

@@ -21,11 +21,11 @@ def test_a_slow_actuator_starts_no_limit_cycle(track):
 
 
 def test_a_gain_that_saturation_would_destabilise_is_not_chosen():
-    """A high gain on three lags and an integrator is only conditionally stable."""
-    model = sampled(1 / s / (s + 1) ** 3, 0.05)
-    controller = designed(model, max_error=1e-3, max_effort=1e3, u_min=-1, u_max=1).controller
-    y, _ = run(model, controller, 2000, [0.01])
-    assert np.ptp(y[-500:]) < 1e-5
+    """A high gain on a resonance and an integrator is only conditionally stable."""
+    model = sampled(1 / s / (s**2 + 0.2 * s + 1), 0.1)
+    wishes = {"max_error": 1e-4, "max_effort": 1, "max_sensitivity": 2}
+    controller = designed(model, u_min=-1, u_max=1, **wishes).controller
+    assert np.ptp(run(model, controller, 1000, [0.5])[0][-200:]) < 1e-5
 
 
 def test_an_actuator_that_is_too_slow_for_an_unstable_plant_is_named():

@@ -4,9 +4,7 @@ import control
 import numpy as np
 import pytest
 
-from benchmarks.linear_rigs import MEASURED
-from tests.designs import TOLERANCES, designed, exact, input_sensitivity, run, s, sampled, true_peak
-from torchlqr.control.design import design_for
+from tests.designs import TOLERANCES, designed, input_sensitivity, run, s, sampled, true_peak
 from torchlqr.control.goal import Goal
 from torchlqr.control.loop import Loop
 from torchlqr.control.robust.candidates import Candidates
@@ -89,8 +87,9 @@ def test_where_no_loop_keeps_the_bound_the_peak_is_near_the_least_possible():
 
 
 def test_a_controller_that_is_stable_by_itself_is_preferred():
-    model, goal = exact(MEASURED["oven"], [0], max_sensitivity=3)
-    poles = np.linalg.eigvals(design_for(model, goal).controller.linear()[0])
+    model = sampled(1 / (s + 1), 0.1, delay=10)
+    controller = designed(model, max_sensitivity=3, **TOLERANCES).controller
+    poles = np.linalg.eigvals(controller.linear()[0])
     assert np.abs(poles).max() == pytest.approx(1)
 
 
@@ -112,6 +111,6 @@ def test_several_inputs_with_their_own_delays_and_units():
 
 
 def test_a_peak_between_the_frequencies_of_the_search_is_found(monkeypatch):
-    monkeypatch.setattr("torchlqr.control.robust.scaled.PER_DECADE", 4)
-    model = sampled(1 / (s + 1) ** 3, 0.01)
+    monkeypatch.setattr("torchlqr.control.robust.scaled.PER_DECADE", 5)
+    model = sampled(1 / (s + 1) ** 3, 0.005)
     assert true_peak(model, designed(model, **TOLERANCES).controller) <= 1.6

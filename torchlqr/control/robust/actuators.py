@@ -15,6 +15,7 @@ from torchlqr.linalg import Array, spectral_radius
 # An input without limits is taken to swing by at least as many tolerable efforts.
 LARGE_STEP = 10.0
 LAG_HALVINGS = 8
+SATURATED_GAINS = 0.3, 0.1, 0.03, 0.01  # what is left of a gain by ever deeper saturation
 
 
 def failures(scaled: Scaled, gains: Gains) -> Array:
@@ -28,12 +29,12 @@ def failures(scaled: Scaled, gains: Gains) -> Array:
         lags = swings / scaled.most_change / 2**halvings
         if lags.max(initial=0) > 1:  # for a margin, twice the gain behind twice the worst lag
             count += (lags.max(1) > 1) & (_radius(scaled, 2 * gains.K, lags) >= 1)
-    shares = (scaled.span / 2 / kicks).clip(max=1)
-    if shares.min(initial=1) < 1 and not scaled.model_is_unstable:  # else too little gain is fatal
+    limited = np.isfinite([scaled.goal.u_min, scaled.goal.u_max]).any(0)
+    if track and limited.any() and not scaled.model_is_unstable:  # else a low gain is always fatal
         own = max(spectral_radius(scaled.core.A), 1.0)
-        for depth in 0.5, 1.0, 1.5:
-            lowered = shares[..., None] ** depth * gains.K
-            count += _radius(scaled, lowered, np.ones_like(shares)) > own
+        for share in SATURATED_GAINS:
+            lowered = np.where(limited, share, 1)[:, None] * gains.K
+            count += _radius(scaled, lowered, np.ones_like(kicks)) > own
     return count
 
 

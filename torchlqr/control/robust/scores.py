@@ -29,6 +29,7 @@ NEEDLESS_PRICE = 200.0  # of breaking either on a stable plant, where a gentle l
 PLAUSIBLE_PRICE = 8.0  # for each factor e on each such model; an unstable one counts as one
 LIMITS_PRICE = 3.0  # for each trial with a limited input that the gain fails
 UNSTABLE_PRICE = 1.0  # of a controller that is unstable by itself
+SHARP = 2.0  # radians from one frequency to the next: such a pole may lie on either side
 # Without a bound, a peak beyond this must pay its way, as the verdict doubts one above 3.
 UNBOUNDED_PEAK, UNBOUNDED_PRICE = 2.5, 2.0
 # The gain alone sets the reference response: these weigh its error, and its resonance or overshoot.
@@ -104,8 +105,9 @@ class Scores:
 
     def on_own_poles(self, U: Array) -> float:
         """They are the zeros of det U. An integrator takes a quarter turn, an unstable one half."""
-        unstable = bool(self.track) and _turn(U) < -np.pi / 2 * (len(self.track) + 1)
-        return UNSTABLE_PRICE * unstable
+        turns = _turns(U)
+        unstable = turns.sum() < -np.pi / 2 * (len(self.track) + 1) or np.abs(turns).max() > SHARP
+        return UNSTABLE_PRICE * bool(self.track and unstable)
 
     def _on_reference(self, follows: Array) -> Array:
         scaled, boldness = self.scaled, -self.gains.softness
@@ -138,7 +140,7 @@ def plausible_peaks(scaled: Scaled, U: Array, V: Array, which: Array) -> Array:
         return np.zeros(0)
     responses, turns = scaled.plausible
     difference = U + product(V, responses[which])
-    stable = np.abs(_turn(difference) + turns[which]) < np.pi / 2
+    stable = np.abs(_turns(difference).sum(-1) + turns[which]) < np.pi / 2
     return np.where(stable, peak_of(product(inverse(difference), U)), np.inf)
 
 
@@ -153,7 +155,7 @@ def peak_of(S: Array) -> Array:
     return least.max(-1)
 
 
-def _turn(M: Array) -> Array:
-    """How far the phase of the determinant turns over the frequencies."""
+def _turns(M: Array) -> Array:
+    """How far the phase of the determinant turns from each frequency to the next."""
     values = determinant(M)
-    return np.angle(values[..., 1:] * values[..., :-1].conj()).sum(-1)
+    return np.angle(values[..., 1:] * values[..., :-1].conj())
