@@ -1,5 +1,7 @@
 """Approaches a nonlinear simulator's goal: the input that holds it, a gain, the exploration."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,6 +16,7 @@ MOST_SIGMA = 1e9  # for an input without bounds or effect
 LONGEST_HOLD = 32  # steps: half a block
 CURVED = 1e-3  # curvature beyond this share of a step's variance lowers the exploration
 BOLDER = 9.0  # times more room for exploration beside the noise, while no curvature shows
+REFIT = 1.2  # the samples grow by this factor between fits, so all cost six times the last
 REACH = 5.0  # times the largest measurement so far: an episode ends beyond it
 
 
@@ -64,8 +67,9 @@ class Approach(BlockLearner):
         env, steps = self.env, self.step_samples()
         env.act(self.gain, self.test_signal(steps))
         done = self.before + self.samples
-        due = int(np.log(done + steps) / np.log(1.2)) > int(np.log(max(done, 1)) / np.log(1.2))
-        if (due and done + steps >= 2 * self._shortest) or self.samples + steps == self.budget:
+        earlier, now = (int(math.log(max(each, 1), REFIT)) for each in (done, done + steps))
+        is_due = now > earlier and done + steps >= 2 * self._shortest
+        if is_due or self.samples + steps == self.budget:
             for i, copy in enumerate(env.copies):
                 self.adjust(i, copy, copy.survey())
             self.set_gain(self.gain[..., : env.num_states])
@@ -98,6 +102,7 @@ class Approach(BlockLearner):
 def _exploration(copy: Copy, survey: Survey) -> Array:
     """The deviation of white noise that each input should have."""
     fit, sigma = survey.fit, copy.sigma
+    # An input that has shown no effect grows, unless it only raises what looks like noise.
     calm = survey.calm_noise.diagonal() > fit.S.diagonal() / 4
     silent = calm[~fit.idle].all() & (sigma < MOST_SIGMA) & ~fit.effective
     unseen = np.where(silent, np.minimum(SIGMA_STEP**2 * sigma, copy.most_sigma), sigma)

@@ -1,6 +1,7 @@
 """The evidence on a controller that was tried on a simulator: what happened, and why."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -39,30 +40,27 @@ def trial_evidence(
     if not whole.runaways:
         measures += late_errors(whole, survey)
 
+    remarks.append(_redundant(survey))
+    evidence = Evidence("simulator", model, measures=measures, remarks=remarks, success=success)
+    if _fail(measures) and (cause := causes.no_effect(survey) or causes.far_from_linear(survey)):
+        return replace(evidence, suspects=[cause])  # the fit can tell no more
+
     hidden = [*_hidden_state(survey)]
-    remarks += [each.reason for each in hidden] + [_redundant(survey)]
+    remarks = [*remarks, *(each.reason for each in hidden)]
     diagnoses = [*hidden, *_wrong_u0(survey)]
-    suspects = _suspects(survey, diagnoses) if _fail(measures + diagnoses) else []
+    suspects = _fail(diagnoses)
+    if _fail(measures) and not suspects:
+        suspects = [*filter(None, [causes.no_equilibrium(survey), causes.never_near(survey)])]
     if not suspects:
         diagnoses.append(_learning_gap(survey, whole.controller.D if is_learned else None))
         if _fail(measures) and not _fail(diagnoses):
             remarks.insert(0, ADVICE)
-    measures += [*diagnoses, _unreachable(survey)]
-    return Evidence(
-        "simulator", model, measures=measures, suspects=suspects, remarks=remarks, success=success
-    )
+    measures = [*measures, *diagnoses, _unreachable(survey)]
+    return replace(evidence, measures=measures, suspects=suspects, remarks=remarks)
 
 
 def _fail(measures: list[Measure]) -> list[str]:
     return [each.reason for each in measures if each.level != "trusted"]
-
-
-def _suspects(survey: Survey, diagnoses: list[Measure]) -> list[str]:
-    """The most basic cause that the samples show."""
-    if cause := causes.no_effect(survey) or causes.far_from_linear(survey):
-        return [cause]
-    of_the_goal = causes.no_equilibrium(survey), causes.never_near(survey)
-    return _fail(diagnoses) or [cause for cause in of_the_goal if cause]
 
 
 def _failures(whole: Trial, short: Trial, count: int) -> Iterator[Measure]:
@@ -131,8 +129,8 @@ def _redundant(survey: Survey) -> str:
         return ""
     key = "plant.states" if survey.goal.is_state else "plant.outputs"
     return (
-        f"Near the goal, {listed(names, redundant)} is constant or follows from the other entries, "
-        f"so the fit leaves it out. {argument(key, names[~redundant].tolist())} drops it."
+        f"Near the goal, the fit leaves out what is constant or follows from the other entries: "
+        f"{listed(names, redundant)}. {argument(key, names[~redundant].tolist())} drops that."
     )
 
 

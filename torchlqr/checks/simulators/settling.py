@@ -29,9 +29,9 @@ def saturation(trial: Trial) -> Measure:
         limited.append((at_limit | at_rate) & (c.u_min < c.u_max))
     overall, lasting = np.vstack(limited).mean(0), np.vstack([*map(late, limited)]).mean(0)
     reason = (
-        f"The input {c.u_names[lasting.argmax()]} is still saturated in {percent(lasting.max())} of "
-        "the steps late in the episodes, so the linear design and its margins do not hold. Raise "
-        "R, or widen the limits."
+        f"The input {c.u_names[lasting.argmax()]} is still saturated in {percent(lasting.max())} "
+        "of the steps late in the episodes, so the linear design and its margins do not hold. "
+        "Raise R, or widen the limits."
     )
     remark = (
         f"The input {c.u_names[overall.argmax()]} is saturated in {percent(overall.max())} of the "
