@@ -74,6 +74,7 @@ def test_lspi_version_2_converges():
 
 @pytest.mark.parametrize("algo", ["lspi", "certainty_equivalence"])
 @pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.usefixtures("general_build")
 def test_least_squares_methods_solve_every_plant(name, algo):
     assert np.median(column(learn(plant(name), algo, 1e5, num_seeds=3), "cost_gap")) < 0.01
 

@@ -47,6 +47,7 @@ def test_doubling_epochs_change_the_gain_at_powers_of_two_while_exploration_deca
         assert part.mean() == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.usefixtures("general_build")
 def test_exploration_rises_for_a_slow_mode_that_the_input_barely_reaches():
     weak = Plant(A=[[0.5, 0], [1e-5, 1]], B=[1, 0])
     gaps = {
@@ -57,7 +58,7 @@ def test_exploration_rises_for_a_slow_mode_that_the_input_barely_reaches():
     assert np.median(gaps["off"]) > 0.2
 
 
-def test_exploration_stays_quiet_on_an_ordinary_plant():
+def test_exploration_stays_small_on_an_ordinary_plant():
     run = session(plant("ex1"), ALGO, samples=5000, num_seeds=10)
     run.advance(5000)
     assert run.learner.exploration.max() < 3

@@ -11,6 +11,7 @@ from torchlqr.control.oracle import Policy
 @pytest.mark.parametrize(
     "name", ["ex1", "laplacian", "large_transient", "boeing747", "inverted_pendulum"]
 )
+@pytest.mark.usefixtures("general_build")
 def test_defaults_solve_the_hard_plants(name):
     assert column(learn(plant(name), "preconditioned", 1e6, num_seeds=2), "cost_gap").max() < 0.01
 
@@ -56,12 +57,23 @@ def test_it_falls_back_from_an_unstable_gain_alike_on_both_engines():
     assert "fell back" in runs[0].learner.notes()[0]
 
 
+@pytest.mark.usefixtures("general_build")
 def test_it_recovers_from_an_actor_step_that_is_far_too_large():
     result = learn(
         plant("large_transient"), "preconditioned", 3e5, num_seeds=6, settings={"actor_ratio": 20}
     )
     assert "fell back" in result.summary["notes"][0]
     assert column(result, "cost_gap").max() < 0.01
+
+
+def test_the_short_cut_leaves_an_ordinary_period_as_the_review_does(monkeypatch):
+    short, full = (session(plant(), "preconditioned", {"warm_up": 5}, num_seeds=2) for _ in "ab")
+    monkeypatch.setattr(short.learner, "review", None)
+    full.learner._ordinary_period = None
+    for until in 800, 4000:
+        for run in short, full:
+            run.advance(until)
+        torch.testing.assert_close(short.learner.state_dict(), full.learner.state_dict())
 
 
 def test_a_run_that_ends_in_the_warm_up_says_so():
@@ -80,12 +92,14 @@ def slow_plant(name):
 
 
 @pytest.mark.parametrize("name", ["tank", "stiff", "cart-pole at 1 kHz"])
+@pytest.mark.usefixtures("general_build")
 def test_slow_loops(name):
     known = slow_plant(name)
     assert 0.99 < Policy(known, known.optimum[0]).spectral_radius < 0.999
     assert column(learn(known, "preconditioned", 1e6, num_seeds=4), "cost_gap").max() < 0.01
 
 
+@pytest.mark.usefixtures("general_build")
 def test_the_slowness_follows_the_slowest_pole():
     for pole, expected in ((0.9, 1), (0.995, 1 / (0.005 * UNIT))):
         known = Plant([[pole, 0.1], [0, 0.3]], np.eye(2), K0=0)
@@ -106,6 +120,7 @@ def test_engines_and_neighbours_agree_on_a_slow_loop():
 
 
 @pytest.mark.parametrize("name", ["ex2", "laplacian"])
+@pytest.mark.usefixtures("general_build")
 def test_a_plant_without_process_noise(name):
     K = learn(plant(name, D0=0), "preconditioned", 1e5, num_seeds=4).actor.K
     noisy = plant(name)  # it has the same optimal gain, and a cost by which to judge

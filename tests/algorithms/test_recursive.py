@@ -69,6 +69,7 @@ def test_engines_agree_while_forgetting_and_with_a_backup_in_pieces():
 
 
 @pytest.mark.parametrize("name", ["boeing747", "laplacian", "large_transient", "uav"])
+@pytest.mark.usefixtures("general_build")
 def test_hard_bundled_plants_are_learned_without_K0(name):
     assert gaps(plant(name, K0=None), 1e5, num_seeds=2).max() < 0.01
 

@@ -111,7 +111,7 @@ def test_a_gain_that_a_delay_would_make_unstable_is_refused_and_history_is_named
     assert np.array_equal(prompt.K, BEST)
     assert np.array_equal(late.K, SOFT)
     assert "history=4" in str(late.verdict)
-    assert exploration(rows[-500:]) < 0.7 * late._supervisor.standing.ceiling
+    assert exploration(rows[-500:]) < 0.7 * late._supervisor.exploration.ceiling
 
 
 def test_with_history_the_controller_allows_for_the_delay_and_can_be_saved():
@@ -133,6 +133,14 @@ def test_with_history_the_controller_allows_for_the_delay_and_can_be_saved():
         machine.x = machine.x + x
     agent._supervisor.sigma[:] = 0
     np.testing.assert_allclose(loaded.step(machine.x), agent.act(machine.x))
+
+
+def test_with_history_a_faint_nonlinear_term_does_not_blow_up_the_methods_gain():
+    agent, x = Agent(2, 1, Q=1, R=1, history=2), np.zeros(2)
+    for w in 0.01 * np.random.default_rng(0).normal(size=600):
+        u = agent.act(x)
+        agent.observe(x, u, x := np.array([0.9 * x[0] + np.sin(x[1]), 0.9 * x[1] + u[0] + w]))
+    assert np.abs(agent.controller.K).max() < 3
 
 
 def test_a_new_episode_does_not_inherit_the_last_ones_past():
@@ -201,9 +209,9 @@ def test_exploration_is_sized_by_what_K0_does(unit):
     states, actions = np.random.default_rng(0).normal(size=(240, 2)), []
     for x in states:
         actions.append(u := agent.act(x))
-        agent.observe(x, u, A @ x)
-    own = -unit * states[60:] @ SOFT[0]
-    assert (np.ravel(actions)[60:] - own).std() == pytest.approx(0.5 * own.std(), rel=0.2)
+        agent.observe(x, u, np.sin(99 * x))
+    own = -unit * states[80:] @ SOFT[0]
+    assert (np.ravel(actions)[80:] - own).std() == pytest.approx(0.5 * own.std(), rel=0.2)
 
 
 def test_exploration_rises_beside_a_faint_K0_but_leaves_room_within_the_limits():
@@ -215,6 +223,25 @@ def test_exploration_rises_beside_a_faint_K0_but_leaves_room_within_the_limits()
     assert gap(free) < 0.03
     assert (drive_example(limited, 2500)[-500:] == -0.2).mean() < 0.35
     assert limited._supervisor.sigma.max() < 0.1
+
+
+def test_an_input_that_K0_leaves_alone_is_explored_at_little_cost():
+    agent, x, states = Agent(1, 1, "single_timescale", Q=1, R=1, K0=0), np.zeros(1), []
+    for w in 0.01 * np.random.default_rng(0).normal(size=1000):
+        u = agent.act(x)
+        agent.observe(x, u, x := 0.5 * x + 10 * u + w)
+        states.append(x)
+    assert np.mean(np.square(states)) < 2 * 0.01**2 / 0.75
+
+
+def test_exploration_and_a_K0_that_acts_much_do_not_drive_each_other_up():
+    known = plant("large_transient")
+    agent, x, costs = Agent(3, 3, Q=known.Q, R=known.R, K0=known.K0), np.zeros(3), []
+    for w in np.random.default_rng(0).normal(size=(300, 3)):
+        z = np.r_[x, agent.act(x)]
+        agent.observe(x, z[3:], x := known.AB @ z + w)
+        costs.append(z @ known.W @ z)
+    assert np.mean(costs) < 3 * Policy(known, known.K0).J
 
 
 def test_exploration_stops_rising_where_the_fit_cannot_see_the_input():
@@ -260,6 +287,7 @@ def test_a_spell_at_rest_changes_nothing():
         agent.observe(x, np.zeros(3), x_next)
     assert gap(agent) < 0.03
     assert agent.verdict.level == "trusted"
+    assert agent._supervisor.fit.noise.min() > 0.8
 
 
 def test_it_does_not_fall_back_to_a_K0_that_is_unstable():

@@ -100,7 +100,7 @@ class Agent:
         wide_K0, wide_W = self._past.widened(K0, W)
         env = HandedEnv(wide_K0.shape[1], m, numbers.seed, wide_W, EXPLORATION_SHARE * (high - low))
         self._stepper = Stepper(env, algo, settings or {}, wide_K0, numbers.samples)
-        self._supervisor = None
+        self._supervisor: Supervisor | None = None
         if numbers.supervise:
             self._supervisor = Supervisor(self._stepper, self._goal, numbers.history, numbers.seed)
         # A simulation often draws its noise from default_rng(seed). Exploration that repeats the
@@ -165,10 +165,7 @@ class Agent:
         A state that is not finite gets zero, or the limit nearest to it.
         """
         _fill(self._x, "x", x)
-        supervisor = self._supervisor
-        K, sigma = (
-            (supervisor.standing.K, supervisor.sigma) if supervisor else self._stepper.policy()
-        )
+        K, sigma = (self._supervisor or self._stepper).policy()
         if _usable(self._x):
             u = sigma * self._random.standard_normal(len(K)) - K.dot(self._past.state(self._x))
         else:

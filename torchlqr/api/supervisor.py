@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchlqr.algorithms.recursive import FIRST_EXPLORATION
+from torchlqr.api.exploration import Exploration
 from torchlqr.api.stepper import Stepper
 from torchlqr.checks.evidence import Evidence
 from torchlqr.checks.judge import judge
@@ -27,24 +27,16 @@ ROWS_PER_REGRESSOR = 5  # before the first review
 # two samples in a row. One alone may be a glitch.
 GROWTH, IN_A_ROW = 4.0, 2
 LONGEST_WAIT = 32  # periods. Each fall-back doubles the wait for the next first review
-# The exploration's ceiling starts at ACTION_SHARE of the deviation of K0's action. Each review
-# moves it by a factor of at most RAMP, towards where it adds COST_SHARE to the cost. With a share
-# of 0.1, a hovering machine's slow modes were still too uncertain after 3,000 samples.
-ACTION_SHARE, COST_SHARE, RAMP = 0.5, 0.3, 3.0
-ROOM_SHARE = 1 / 4  # of the way from the mean input to its nearer limit
-RISE_LIMIT = 8.0  # times its first peak: a cost that chance seldom reaches, so exploration did
 
 
 @dataclass
 class Standing:
-    """What the supervisor knows beside its fit. A fall-back starts it afresh."""
+    """The gain in use, and how it came to be. A fall-back starts it afresh."""
 
     K: Array  # in use
-    ceiling: Array  # of the exploration; infinite where K0 does not act, until the first review
     wait: int  # samples until the next review
     pause: int = 0  # samples for which the machine is left to recover
     peak: float = 0.0  # of the cost under K0
-    first_peak: float = 0.0  # as it was at the first review
     alarm: float = math.inf  # the cost that raises it
     excesses: int = 0  # samples in a row above that
     accepted_at: int = 0  # 0 while K0 is in use
@@ -56,7 +48,7 @@ class Standing:
 
 
 class Supervisor:
-    """The caller acts with `standing.K` and `sigma`, and shows every sample to `watch`."""
+    """The caller acts with its `policy`, and shows every sample to `watch`."""
 
     def __init__(self, stepper: Stepper, goal: Goal, history: int, seed: int) -> None:
         self.stepper, self.goal, self.history, self.seed = stepper, goal, history, seed
@@ -74,11 +66,16 @@ class Supervisor:
         self.fit = RunningFit(self.n, self.m, self.history, memory)
         wait = max(PERIOD, ROWS_PER_REGRESSOR * self.fit.regression.k)
         wait *= min(2**self.fallbacks, LONGEST_WAIT)
-        self.standing = Standing(self.K0, np.zeros(self.m), wait, pause, setback=setback)
+        self.standing = Standing(self.K0, wait, pause, setback=setback)
+        self.exploration = Exploration()
         self._review: Review | None = None
         self._slices: Sliced[Comparison] | None = None
         self._slices_done = 0
         self._size_exploration()
+
+    def policy(self) -> tuple[Array, Array]:
+        """K and sigma, in place of the method's own."""
+        return self.standing.K, self.sigma
 
     def watch(self, sample: Array, cost: float, first: bool) -> None:
         """Take in [x; u; x_next; cost], and do at most one slice of work."""
@@ -104,7 +101,7 @@ class Supervisor:
             self._size_exploration()
         elif self._slices:
             self._continue_review()
-        elif now.wait <= 0:
+        elif now.wait <= 0 or (in_block == 3 and not now.reviewed_at):
             self._begin_review()
 
     def _fall_back(self, cost: float) -> None:
@@ -129,20 +126,8 @@ class Supervisor:
         return sum(map(len, self.priced)) < max(3 * terms(self.n + self.m), PERIOD // 2)
 
     def _size_exploration(self) -> None:
-        """What the method wants, under the ceiling, and over a floor that lets the fit improve."""
-        now, goal, fit = self.standing, self.goal, self.fit
-        if not now.reviewed_at:
-            # A machine that stands quite still is stirred just enough to be seen.
-            prices = 1.0 if goal.W is None else goal.W.diagonal()[self.n :]
-            action = ACTION_SHARE * fit.deviations(self.K0[:, : self.n])
-            action = np.maximum(action, FIRST_EXPLORATION / np.sqrt(prices))
-            now.ceiling = np.where(self.K0.any(1), action, np.inf)
-        mean = fit.mean_input()
-        room = np.maximum(np.minimum(goal.u_max - mean, mean - goal.u_min), 0.0)
-        most = np.minimum(now.ceiling, ROOM_SHARE * room)
-        # A variance that falls as 1 / sqrt(t) costs a regret of sqrt(t).
-        decay = (PERIOD / max(fit.regression.rows, PERIOD)) ** 0.25
-        least = np.where(now.ceiling < np.inf, decay * most, 0.0)
+        now = self.standing
+        least, most = self.exploration.bounds(self.fit, self.K0[:, : self.n], self.goal, now.peak)
         if now.lags and not self.history and not now.accepted_at:
             most = least  # the method sees too little, and more exploration would not cure that
         self.stepper.env.max_sigma[:] = most
@@ -150,8 +135,8 @@ class Supervisor:
 
     def _begin_review(self) -> None:
         now, regression = self.standing, self.fit.regression
-        if regression.rows < 2 * regression.k or (self.W is None and self._lacks_costs()):
-            now.wait = regression.k  # about a block
+        if regression.rows < 1.5 * regression.k or (self.W is None and self._lacks_costs()):
+            now.wait = max(now.wait, regression.k)  # about a block
         elif self.W is None:
             samples, self.priced = np.vstack(self.priced), []
             z = samples[:, : self.n + self.m]
@@ -161,7 +146,7 @@ class Supervisor:
             gains = self.K0, now.K, self.stepper.gain()
             limits = self.goal.u_min, self.goal.u_max
             fit = regression.R, regression.rows, self.fit.memory
-            self._start(Review(*fit, *gains, self.W, *limits, self.seed))
+            self._start(Review(*fit, *gains, self.W, *limits, self.seed, now.wait > 0))
 
     def _start(self, review: Review) -> None:
         self._review, self._slices, self._slices_done = review, review.compare(), 0
@@ -182,6 +167,10 @@ class Supervisor:
     def _conclude(self, found: Comparison) -> None:
         now, samples = self.standing, self.stepper.learner.samples
         offered, held = found.proposal_ratios, found.incumbent_ratios
+        if not offered:
+            self.exploration.limit_early(found.doubling_sigma, self.sigma)
+            self._size_exploration()
+            return
         if self._passes(offered) and (not held or not self._passes(held) or _wins(offered, held)):
             now.K, now.ratios = found.proposal, offered
             now.accepted_at, now.setback = samples, ""
@@ -197,8 +186,7 @@ class Supervisor:
             now.K, now.ratios, now.accepted_at = self.K0, offered, 0
         now.K0_holds = found.K0_holds
         now.alarm = GROWTH * now.peak if now.accepted_at and now.K0_holds else math.inf
-        now.first_peak = now.first_peak or now.peak
-        self._move_ceiling(found.doubling_sigma * math.sqrt(COST_SHARE / self.m))
+        self.exploration.revise(found.doubling_sigma, self.sigma, now.peak)
         self.fit.noise, now.lags = found.noise, found.lags
         # Most samples stay free of any work, also where a large plant's review has many slices.
         rest = max(PERIOD - self._slices_done, 3 * self._slices_done)
@@ -207,13 +195,6 @@ class Supervisor:
     def _passes(self, ratios: list[float]) -> bool:
         evidence = Evidence("online", None, cost_ratios=ratios)
         return judge(self._first_controller, self.goal, evidence).level == "trusted"
-
-    def _move_ceiling(self, wanted: Array) -> None:
-        """It stops rising once the cost has: the fit may be blind to an input that acts late."""
-        now = self.standing
-        last = np.where(now.ceiling < np.inf, now.ceiling, np.fmax(self.sigma, FIRST_EXPLORATION))
-        most = RAMP * last if now.peak <= RISE_LIMIT * now.first_peak else last
-        now.ceiling = np.where(np.isnan(wanted), last, wanted.clip(last / RAMP, most))
 
     def evidence(self) -> Evidence:
         """On the gain in use. It takes milliseconds, so it is made only when the user asks."""
@@ -248,6 +229,7 @@ class Supervisor:
     def state_dict(self) -> dict[str, Any]:
         return {
             "standing": dict(vars(self.standing)),
+            "exploration": dict(vars(self.exploration)),
             "fit": self.fit.state_dict(),
             "sigma": self.sigma,
             "cap": self.stepper.env.max_sigma,
@@ -262,6 +244,7 @@ class Supervisor:
         """A review that was under way is repeated up to the same slice."""
         self.standing = Standing(**state["standing"])
         self.standing.K = self.standing.K.reshape(self.K0.shape)
+        self.exploration = Exploration(**state["exploration"])
         self.fit.load_state_dict(state["fit"])
         self.sigma[:] = state["sigma"]
         self.stepper.env.max_sigma[:] = state["cap"]

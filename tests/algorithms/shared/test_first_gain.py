@@ -7,6 +7,7 @@ from torchlqr.control.oracle import Policy
 
 
 @pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.usefixtures("general_build")
 def test_the_first_gain_stabilises_and_is_zero_only_for_a_clearly_stable_plant(name):
     known = plant(name, K0=None)
     run = session(known, "certainty_equivalence", num_seeds=10)
@@ -15,6 +16,7 @@ def test_the_first_gain_stabilises_and_is_zero_only_for_a_clearly_stable_plant(n
     assert run.K0.any() == (np.abs(np.linalg.eigvals(known.A)).max() > 0.99)
 
 
+@pytest.mark.usefixtures("general_build")
 def test_the_first_gain_stabilises_a_quickly_sampled_plant():
     A = [[0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 22, 0]]
     known = Plant(A, [0, 1, 0, 2], dt=0.005)

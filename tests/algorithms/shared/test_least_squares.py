@@ -17,6 +17,7 @@ def test_rows_give_numpys_solution_however_they_are_cut_into_blocks():
     np.testing.assert_allclose(fit.scales()[0], np.sqrt((regressors**2).mean(0)))
 
 
+@pytest.mark.usefixtures("general_build")
 def test_the_cost_variance_of_a_fit_is_the_spread_of_its_cost_over_seeds():
     known = random_plant(1)
     learner = session(known, "certainty_equivalence", num_seeds=300).learner

@@ -27,6 +27,7 @@ FIT_RIDGE, GAIN_RIDGE = 1e-4, 1e-2
 # Lags are chosen by Akaike's criterion, as if each state had more noise, of this share of its usual
 # step. A state that no noise reaches would otherwise ask for lags to explain faint nonlinear terms.
 LAG_PENALTY, NOISE_FLOOR = 2.0, 0.2
+CHANCE = 3.0  # the fit's errors seldom add more to an input's effect than this times the mean
 DOUBLINGS = 24  # a loop that has not decayed after 2^24 steps counts as unstable
 SLICE = 250_000  # the cube of the state's size, summed over a slice's doublings: about 0.2 ms
 
@@ -57,6 +58,7 @@ class Review:
     u_min: Array
     u_max: Array
     seed: int
+    early: bool = False  # too early to compare gains: it only prices the exploration
 
     def compare(self) -> Sliced[Comparison]:
         m, d = len(self.K0), len(self.W)
@@ -71,8 +73,12 @@ class Review:
         yield
         noise = np.sqrt(fit.covariance.diagonal())
         yield
-        _ = fit.root  # it is kept for the draws
+        _ = fit.root  # it is kept for what follows
         yield
+        sigma = yield from self._doubling_sigma(fit)
+        yield
+        if self.early:
+            return Comparison(proposal, [], [], sigma, noise, lags, True)
         # Weights w that fade exponentially leave sum(w^2) / sum(w) of the variance of equal ones.
         spread = SPREAD * np.sqrt(max(1 - self.rows / (2 * self.memory), 0.5))
         # The same random numbers each time, so that asking again is no second chance.
@@ -83,7 +89,6 @@ class Review:
         incumbent_ratios = []
         if not np.array_equal(self.incumbent, self.K0):
             incumbent_ratios = yield from self._ratios(self.incumbent, fit, models, baseline)
-        sigma = yield from self._doubling_sigma(fit)
         yield
         holds = bool(baseline.min() < np.inf)
         return Comparison(proposal, proposal_ratios, incumbent_ratios, sigma, noise, lags, holds)
@@ -141,15 +146,21 @@ class Review:
         return float(mean @ self.W @ mean + np.vdot(self.W, covariance))
 
     def _doubling_sigma(self, fit: Regression) -> Sliced[Array]:
-        """White noise of variance 1 at input i adds W_ii + b'Pb to the cost, for its column b."""
+        """White noise of variance 1 at input i adds W_ii + b'Pb to the cost J, for its column b.
+
+        The fit's own errors add J times the variances of that input's coefficients to b'Pb. An
+        input that has hardly moved would so seem far too costly to move.
+        """
         n, d = len(fit.covariance), len(self.W)
         F, M = _closed_loop(fit.coefficients, self.incumbent)
         P = yield from _lyapunov(F.T, M.T @ self.W @ M)
         if P is None:
             return np.full(d - n, np.nan)
         B = _transition(fit.coefficients, d)[:, n:d]
-        prices = self.W.diagonal()[n:] + (B * (P[: len(B), : len(B)] @ B)).sum(0)
-        return np.sqrt(np.abs(np.vdot(P[:n, :n], fit.covariance) / prices))
+        J = np.vdot(P[:n, :n], fit.covariance)
+        variances = (fit.root[1:] ** 2).sum(1).reshape(-1, d).sum(0)[n:]
+        effects = (B * (P[: len(B), : len(B)] @ B)).sum(0) - CHANCE * J * variances
+        return np.sqrt(abs(J) / (self.W.diagonal()[n:] + effects.clip(min=0)))
 
 
 def with_ridge(fit: Regression) -> Regression:
