@@ -113,9 +113,18 @@ class Model:
         E = None if self.E is None else self.E[:n]
         return replace(self, A=self.A[:n, :n], B=B, C=self.C[:, :n], L=self.L[:n], E=E, delays=())
 
+    def driven(self) -> Array:
+        """Which states the inputs and disturbances reach. Only noise moves the others."""
+        reached = self.inputs().any(1)
+        while (more := self.A[:, reached].any(1) & ~reached).any():
+            reached = reached | more
+        return reached
+
     def structure(self) -> str:
+        driven = self.undelayed().driven()
+        noise = f" with noise of order {(~driven).sum()}" * (not driven.all())
         late = f"a delay of {', '.join(map(str, self.delays))} sample{'s' * (self.delays != (1,))}"
-        return f"order {len(self.A) - sum(self.delays)}, {late if any(self.delays) else 'no delay'}"
+        return f"order {driven.sum()}{noise}, {late if any(self.delays) else 'no delay'}"
 
     def at_rest(self, target: Array, sizes: Array, drift: Array | float = 0.0) -> "Model":
         """The same plant about the equilibrium that is nearest to `target`.

@@ -10,9 +10,10 @@ from torchlqr.identification.autoregression import Signals
 from torchlqr.identification.free_run import free_run
 from torchlqr.identification.plausible import RULED_OUT, Contender, Fits
 from torchlqr.identification.predictor import misfit
-from torchlqr.identification.process_search import DITHER, MOST_ORDER, process_fits
+from torchlqr.identification.process.guesses import MOST_ORDER
+from torchlqr.identification.process.outputs import DITHER, process_fits
 from torchlqr.identification.regression import Regression, lagged
-from torchlqr.identification.structure import state_space_fits
+from torchlqr.identification.structure import Delays, state_space_fits
 from torchlqr.linalg import Array
 
 MANY_MOVES = 80  # of every input: such a log is rich
@@ -29,39 +30,48 @@ LAGS = 12  # of the regressions on the errors
 JUDGED_ROWS = 50_000
 
 
-def best_fits(signals: Signals, order: int | None, delays: tuple[int, ...] | None, m: int) -> Fits:
+def best_fits(signals: Signals, order: int | None, delays: Delays | None, m: int) -> Fits:
     """The first m inputs are commanded."""
-    rows, p = len(signals.z), signals.p
+    p = signals.p
     if p * signals.m > MOST_PAIRS or (order or 0) > (MOST_ORDER if p == 1 else 0):
         return state_space_fits(signals, order, delays).fits
-    if _moves(signals, m) >= MANY_MOVES:
-        general = state_space_fits(signals, order, delays)
-        is_small = len(general.fits.best.drift) <= MOST_ORDER * p
-        if is_small and np.median(general.fits.spread(m, rows)) < DETERMINED:
-            return general.fits
-        process = process_fits(signals, order, delays)
-        if np.isnan(process.errors).mean() > 1 / 2:  # many short stretches
-            return general.fits
-        left = _unexplained(process, signals)
-        explains = left < EXPLAINS
-        if not explains and not left < BETTER * _unexplained_by(general, signals):
-            return general.fits
-        lead = _lead(process, general, signals, False)
-    else:
-        process = process_fits(signals, order, delays)
-        explains = _unexplained(process, signals) < EXPLAINS_STEPS
-        # Several outputs may share their states, which only the general model can use.
-        if explains and p == 1 and not _leaves_something(process, signals):
-            return process.fits
-        general = state_space_fits(signals, order, delays, FEW_STATES * p)
-        if explains and general.fits.spread(m, rows).max() > OPEN:
-            return process.fits
-        lead = _lead(process, general, signals, True)
+    choose = _of_rich_log if _moves(signals, m) >= MANY_MOVES else _of_steps
+    return choose(signals, order, delays, m)
 
+
+def _of_rich_log(signals: Signals, order: int | None, delays: Delays | None, m: int) -> Fits:
+    general = state_space_fits(signals, order, delays)
+    is_small = len(general.fits.best.drift) <= MOST_ORDER * signals.p
+    if is_small and np.median(general.fits.spread(m, len(signals.z))) < DETERMINED:
+        return general.fits
+    process = process_fits(signals, order, delays)
+    if np.isnan(process.errors).mean() > 1 / 2:  # it has seen few of many short stretches
+        return general.fits
+    left = _unexplained(process, signals)
+    if not left < max(EXPLAINS, BETTER * _unexplained_by(general, signals)):
+        return general.fits
+    lead = _lead(process, general, signals, plant_only=False)
     winner, loser = (process.fits, general.fits) if lead > 0 else (general.fits, process.fits)
-    if abs(lead) < RULED_OUT and explains:
-        return winner._replace(others=[*winner.others, loser.best])
-    return winner
+    return winner.joined_by(loser) if abs(lead) < RULED_OUT else winner
+
+
+def _of_steps(signals: Signals, order: int | None, delays: Delays | None, m: int) -> Fits:
+    process = process_fits(signals, order, delays)
+    left = _unexplained(process, signals)
+    explains = left < EXPLAINS_STEPS
+    # Several outputs may share their states, which only the general model can use.
+    is_single = signals.p == 1
+    if explains and is_single and not _leaves_something(process, signals):
+        return process.fits
+    general = state_space_fits(signals, order, delays, FEW_STATES * signals.p)
+    if explains and general.fits.spread(m, len(signals.z)).max() > OPEN:
+        return process.fits
+    lead = _lead(process, general, signals, plant_only=True)
+    if lead > 0:
+        return (
+            process.fits if explains and lead > RULED_OUT else process.fits.joined_by(general.fits)
+        )
+    return general.fits.joined_by(process.fits) if is_single and left < EXPLAINS else general.fits
 
 
 def _moves(signals: Signals, m: int) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array, svec
 
-LEAST_ROWS = {"states": 5, "outputs": 30}  # for each signal
+LEAST_ROWS = {"states": 5, "outputs": 12}  # for each signal
 LEAST_VARIETY = 1e-5  # the share of a signal's deviation that the others must leave unexplained
 
 
@@ -21,7 +21,7 @@ def require_variety(
     if len(z) < needed:
         raise InputError(
             f"The log has {len(z)} usable transitions, too few for {n} {key} and {d - n} "
-            f"inputs. Record at least {needed}, and better some thousands."
+            f"inputs. Record at least {needed}, and better some hundreds."
         )
     for i in np.flatnonzero(_unexplained(z) < LEAST_VARIETY)[:1]:
         if i < n:
@@ -30,15 +30,32 @@ def require_variety(
                 f"from those before it. Leave {names[i]} out of plant.{key}, or record with "
                 "more excitation."
             )
+        if np.ptp(z[:, i]) == 0:
+            raise InputError(
+                f"The log has too little excitation: the input {names[i]} is constant. Record a "
+                "step of it, with at least one row from before the step."
+            )
         raise InputError(
-            f"The log has too little excitation: the input {names[i]} is constant or follows "
-            "from the other columns, as under pure feedback u = -Kx, so its effect cannot be "
-            "told apart. Record again with a random signal added to each input."
+            f"The log has too little excitation: the input {names[i]} follows from the other "
+            "columns, as under pure feedback u = -Kx, so its effect cannot be told apart. Record "
+            "again with steps or a random signal added to each input, one input at a time."
         )
     if fits_weights and not excites_quadratics(z, n):
         raise InputError(
             "The log has too little excitation to tell the weights from its cost column, as "
             "with inputs that take two values. Give them as plant.Q and plant.R."
+        )
+
+
+def require_distinct(u: Array, d: Array) -> None:
+    """Each measured disturbance must vary apart from the inputs and the others."""
+    both = np.hstack([u, d])
+    shares = _unexplained(both[np.isfinite(both).all(1)])[u.shape[1] :]
+    for i in np.flatnonzero(shares < LEAST_VARIETY)[:1]:
+        raise InputError(
+            f"Column {i + 1} of plant.disturbances is constant, or moves only in step with the "
+            "inputs or another disturbance, so their effects cannot be told apart. Leave it out "
+            "if it is constant. Otherwise record again with steps added to each input."
         )
 
 

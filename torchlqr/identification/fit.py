@@ -7,6 +7,7 @@ import numpy as np
 from torchlqr.control.model import Model
 from torchlqr.identification.autoregression import Signals
 from torchlqr.identification.contest import best_fits
+from torchlqr.identification.excitation import require_distinct
 from torchlqr.identification.plausible import DRAWS, SPREAD, Fits
 from torchlqr.identification.realisation import Tapped
 from torchlqr.identification.regression import Regression, log_det
@@ -75,4 +76,7 @@ def misfit_of(y: Array, u: Array, first: Array) -> float:
 
 def _signals(y: Array, u: Array, first: Array, d: Array | None) -> Signals:
     """To a fit, a measured disturbance is one more input."""
-    return Signals.of(y, u if d is None else np.hstack([u, d]), first)
+    if d is not None and d.shape[1]:
+        require_distinct(u, d)
+        u = np.hstack([u, d])
+    return Signals.of(y, u, first)

@@ -76,10 +76,7 @@ def _as_received(drive: Array, delays: tuple[int, ...], every: int) -> Array:
 
 def _driven_part(core: Model) -> tuple[Array, Array, Array]:
     """Without the states that only noise reaches, whose first values would flatter the fit."""
-    driven = core.inputs().any(1)
-    for _ in driven:
-        driven = driven | core.A[:, driven].any(1)
-    driven = driven | ~driven.any()
+    driven = core.driven() | ~core.inputs().any()
     return core.A[np.ix_(driven, driven)], core.inputs()[driven], core.C[:, driven]
 
 

@@ -39,6 +39,11 @@ class Fits(NamedTuple):
             gaps = np.minimum(gaps, distances(responses, responses[places[-1]]).max(1))
         return [fits[i] for i in places]
 
+    def joined_by(self, other: "Fits") -> "Fits":
+        """With the best of another kind of model, and those that it requires."""
+        more = [other.best, *other.others[: other.required]]
+        return Fits(self.best, [*more, *self.others], self.required + len(more))
+
     def spread(self, m: int, rows: int) -> Array:
         """At each frequency, the largest distance of another model's response to any one input."""
         frequencies = band(self.best, m, rows)

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from torchlqr.identification.process import Process, Stretch, filtered
+from torchlqr.identification.process.model import NONE, Process, Stretch, filtered
 from torchlqr.identification.realisation import Tapped
 from torchlqr.identification.regression import Regression
 from torchlqr.linalg import Array
@@ -118,9 +118,9 @@ class ProcessFit:
 
     def _noise_slopes(self) -> Array:
         """e = ar(q) / ma(q) v, so ar acts through v / ma, and ma through -e / ma."""
-        k, none = len(self.process.ar), np.zeros(0)
+        k = len(self.process.ar)
         both = np.column_stack([self.residuals, -self.errors])
-        both = filtered(both, none, self.process.ma, self.stretches)
+        both = filtered(both, NONE, self.process.ma, self.stretches)
         age = np.concatenate([np.arange(len(each.y)) for each in self.stretches])
         rows, lags = np.arange(len(age))[:, None], np.arange(1, k + 1)
         return np.hstack([column[rows - lags] * (age[:, None] >= lags) for column in both.T])
@@ -194,13 +194,13 @@ class ProcessFit:
         colour = np.log(max(np.var(self.residuals) / self.variance, 1.0))
         return float(max(sandwich, 1.0) + colour)
 
-    def tapped(self, change: Array | float = 0.0) -> Tapped:
-        fit = self.process.tapped(self.linear.coefficients[0] + change, self.stretches)
-        # A slow noise can hide an offset.
-        offset = np.mean(self.residuals - self.table[:, :-1] @ (change + np.zeros(self.linear.k)))
-        return replace(
-            fit, model=replace(fit.model, S=self.linear.covariance, y0=np.array([offset]))
-        )
+    def tapped(self, change: Array | float = 0.0, noise: Process | None = None) -> Tapped:
+        """With a change of the linear coefficients, or with the noise of another process."""
+        process = self.process if noise is None else replace(self.process, ar=noise.ar, ma=noise.ma)
+        coefficients = self.linear.coefficients[0] + change
+        fit = process.tapped(coefficients, self.stretches)
+        offset = np.mean(self.table @ np.append(-coefficients, 1.0))  # a slow noise can hide one
+        return replace(fit, model=replace(fit.model, y0=np.array([offset])))
 
     def draws(self, count: int, spread: float, random: np.random.Generator) -> Iterator[Tapped]:
         """At `spread` times the standard error, in opposite pairs.

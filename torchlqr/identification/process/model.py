@@ -19,6 +19,7 @@ from torchlqr.identification.predictor import recursion
 from torchlqr.identification.realisation import Tapped
 from torchlqr.linalg import Array
 
+NONE = np.zeros(0)  # the coefficients of a filter that does nothing
 INTEGRATOR_RATE = 0.01  # per row. It only keeps that state about as large as the others
 
 

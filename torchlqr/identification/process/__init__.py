@@ -1,0 +1,1 @@
+"""Low-order continuous models with a dead time, as step tests call for."""
