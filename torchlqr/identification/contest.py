@@ -75,9 +75,12 @@ def _of_steps(signals: Signals, order: int | None, delays: Delays | None, m: int
 
 
 def _moves(signals: Signals, m: int) -> float:
-    """How many equal steps the least busy input amounts to."""
-    squares = np.diff(signals.z[:, signals.p :][:, :m], axis=0) ** 2
-    return float((squares.sum(0) ** 2 / (squares**2).sum(0)).min())
+    """How many equal steps the least busy input amounts to. A ramp or a sweep counts as one."""
+    u = signals.z[:, signals.p :][:, :m]
+    changes = np.abs(np.diff(u, axis=0))
+    steps = (changes**2).sum(0) ** 2 / (changes**4).sum(0)
+    sweeps = changes.sum(0) / (2 * u.std(0))
+    return float(np.minimum(steps, sweeps).min())
 
 
 def _unexplained(process: Contender, signals: Signals) -> float:

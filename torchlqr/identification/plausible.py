@@ -51,31 +51,34 @@ class Fits(NamedTuple):
         gaps = [distances(each[..., [j]], centre[..., [j]]) for each in others for j in range(m)]
         return np.max(gaps, axis=0) if gaps else np.full(FREQUENCIES, 2.0)
 
-    def with_drifts_as_noise(self, rows: int) -> "Fits":
-        """A drift or a hum fits as a pole by the unit circle, which a zero nearly cancels.
+    def with_slow_modes_settled(self, rows: int) -> "Fits":
+        """The log cannot place a mode by the unit circle exactly, and chance must not decide.
 
-        By chance it may lie outside, and a draw parts it from its zero. Either would show a mode
-        that no controller can hold. So in the others, and in the best if it does not decay there,
-        such a mode is moved out of the inputs' reach and inside the circle.
+        A drift or a hum fits as such a pole, which a zero nearly cancels. It may lie outside, and
+        a draw parts it from its zero. Either would show a mode that no controller can hold. So in
+        the others, and in the best if it does not decay there, it is moved inside and out of the
+        inputs' reach. A driven mode of the best that is much slower than the log is an integrator.
         """
         poles, shares = modal_shares(self.best.model)
         radii, largest = np.abs(poles), 1 - 1 / rows
         is_drift = (shares < NOISE_SHARE) & (np.abs(radii - 1) < LASTING)
         is_drift &= radii < 1 + CHANCE_GROWTH / rows
         inside = poles / (radii / largest).clip(min=1)
-        best = _undriven(self.best, inside[is_drift & (radii > largest)])
-        return Fits(best, [_undriven(each, inside[is_drift]) for each in self.others])
+        best = _moved(self.best, inside[is_drift & (radii > largest)], driven=False)
+        if (~is_drift & (np.abs(poles - 1) < 1 / (2 * rows))).sum() == 1:
+            best = _moved(best, np.ones(1), driven=True)
+        return Fits(best, [_moved(each, inside[is_drift], driven=False) for each in self.others])
 
 
-def _undriven(fit: Tapped, poles: Array) -> Tapped:
-    """With its nearest modes moved to these poles, and out of the inputs' reach."""
-    if not 0 < len(poles) < len(fit.drift):
+def _moved(fit: Tapped, poles: Array, driven: bool) -> Tapped:
+    """With its nearest modes moved to these poles. Unless `driven`, no input reaches them."""
+    if not 0 < len(poles) < len(fit.drift) + driven:
         return fit
     own, modes = np.linalg.eig(fit.model.A)
     nearest, places = np.unique(np.abs(own - poles[:, None]).argmin(1), return_index=True)
     left, right = modes[:, nearest], np.linalg.pinv(modes)[nearest]
     A = fit.model.A + (left * (poles[places] - own[nearest]) @ right).real
-    B = fit.model.B - (left @ right).real @ fit.model.B
+    B = fit.model.B if driven else fit.model.B - (left @ right).real @ fit.model.B
     return replace(fit, model=replace(fit.model, A=A, B=B))
 
 

@@ -70,7 +70,7 @@ def state_space_fits(
     others += [Tapped.of(each.predictor, each.S, search.whole_delays(each)) for each in allowed]
     errors = np.full((len(signals.z), signals.p), np.nan)
     errors[signals.age >= max(delays)] = predictor.all_errors(rows)
-    fits = Fits(Tapped.of(predictor, S, delays), others).with_drifts_as_noise(len(rows.z))
+    fits = Fits(Tapped.of(predictor, S, delays), others).with_slow_modes_settled(len(rows.z))
     return Contender(fits, errors, search.parameters(len(predictor.F)) + signals.p)
 
 

@@ -17,8 +17,8 @@ from torchlqr.linalg import Array
 
 SHORTEST_TIME, LONGEST_TIME = 0.1, 30.0  # in rows, and in lengths of the log
 DAMPING_RANGE = 0.002, 1000.0
-# A lighter damping must be shown, or a resonance would fit the noise. So must a time longer than
-# the log. The logarithm of either excess has a normal prior with this deviation.
+# A lighter damping must be shown, or a resonance would fit the noise. The logarithm of its
+# shortfall has a normal prior with this deviation.
 USUAL_DAMPING, PRIOR_DEVIATION = 0.7, 0.7
 # A log is at least so many of the noise's time constants long. A slower noise could stand for the
 # step response itself, and the simulation would no longer have to fit.
@@ -86,11 +86,9 @@ class ProcessFit:
 
     @cached_property
     def _prior(self) -> Array:
-        """The excess of each parameter of the poles over what is usual, in deviations."""
-        poles = self.process.poles
-        light = (poles - np.log(USUAL_DAMPING)).clip(max=0)
-        slow = (poles - np.log(len(self.table))).clip(min=0)
-        return np.where(self.process.is_damping, light, slow) / PRIOR_DEVIATION
+        """How far each damping lies below the usual, in deviations. Zero for the times."""
+        light = (self.process.poles - np.log(USUAL_DAMPING)).clip(max=0)
+        return light * self.process.is_damping / PRIOR_DEVIATION
 
     @cached_property
     def _values(self) -> Array:

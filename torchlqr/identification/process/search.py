@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchlqr.identification.plausible import DRAWS, RULED_OUT, SPREAD, Fits
-from torchlqr.identification.process.fit import ProcessFit
+from torchlqr.identification.process.fit import PRIOR_DEVIATION, ProcessFit
 from torchlqr.identification.process.guesses import first_guesses, neighbours
 from torchlqr.identification.process.model import NONE, Process, Stretch
 
@@ -117,6 +117,8 @@ class ProcessSearch:
         """A dead time also costs its digits, so that an input without effect gets none."""
         rows, delays = len(fit.table), fit.process.delays
         size = fit.parameters * np.log(rows) + (np.log1p(delays) + LATE_COST * delays / rows).sum()
+        # A lag much longer than the log is an integrator, by one more parameter.
+        size += np.log(fit.process.times.max(initial=rows) / rows) ** 2 / PRIOR_DEVIATION**2
         missing = abs(fit.process.order - self.order) if self.order else 0
         simulation = SIMULATION_ROWS * np.log(max(np.var(fit.residuals), 1e-300))
         return float(fit.misfit / self.inflation + simulation + size + 1e9 * missing)
