@@ -52,6 +52,12 @@ class Rig:
         B, C = np.eye(n + m, m, -n) * (1 - pole), np.pad(self.C.T, grow).T
         return replace(self, A=A, B=B, C=C, G=np.pad(self.G, grow))
 
+    def slowed(self, every: int) -> "Rig":
+        """With the input held for so many steps, and measured only then."""
+        powers = [np.linalg.matrix_power(self.A, k) for k in range(every)]
+        G = np.hstack([each @ self.G for each in powers])
+        return replace(self, A=self.A @ powers[-1], B=sum(powers) @ self.B, G=G)
+
     def optimal(self, softness: float = 1.0) -> Linear:
         """The LQG controller that uses the current measurement, for `softness` times R."""
         A, B, C, R = self.A, self.B, self.C, softness * self.R
@@ -82,6 +88,14 @@ class Rig:
 
     def gap(self, controller: Linear) -> float:
         return self.cost(controller) / self.cost(self.optimal()) - 1
+
+    def peak(self, controller: Linear) -> float:
+        """The largest sensitivity at any one input, of a stable loop."""
+        (a, b, c, d), z = controller, np.exp(1j * np.geomspace(1e-4, np.pi, 1000))[:, None, None]
+        plant = self.C @ np.linalg.solve(z * np.eye(len(self.A)) - self.A, self.B)
+        feedback = c @ np.linalg.solve(z * np.eye(len(a)) - a, b) + d
+        sensitivity = np.linalg.inv(np.eye(len(d)) - feedback @ plant)
+        return float(np.abs(sensitivity.diagonal(axis1=1, axis2=2)).max())
 
     def test_signal(self, random: np.random.Generator, rows: int, hold: int = 2) -> Array:
         draws = random.standard_normal((rows // hold + 1, len(self.drive)))

@@ -8,7 +8,7 @@ import numpy as np
 from torchlqr.checks.evidence import Evidence, Measure
 from torchlqr.checks.limits import on_limits
 from torchlqr.checks.models import OnModels
-from torchlqr.checks.verdict import LEVELS, Finding, Level, Verdict, worst
+from torchlqr.checks.verdict import LEVELS, Finding, Level, Verdict
 from torchlqr.control.controller import Controller
 from torchlqr.control.goal import Goal
 from torchlqr.control.loop import Loop
@@ -36,13 +36,13 @@ def _decide(measures: list[Measure], evidence: Evidence) -> tuple[Level, list[st
     """The worst level, with the diagnoses first. What went well is told only if all did."""
     findings = [*evidence.findings, *(Finding(each.level, each.reason) for each in measures)]
     failures = [each for each in findings if each.level != "trusted"]
-    level = worst("doubtful" if evidence.doubts else "trusted", *(each.level for each in failures))
+    failures.sort(key=lambda each: -LEVELS.index(each.level))
+    level: Level = failures[0].level if failures else "doubtful" if evidence.doubts else "trusted"
     if level == "trusted":
         told = [*evidence.causes, evidence.success, *(each.success for each in measures)]
         told += [each.reason for each in evidence.findings]
         told = told if any(told) else ["The loop is stable."]
     else:
-        failures.sort(key=lambda each: -LEVELS.index(each.level))
         told = [*evidence.doubts, *evidence.causes, *evidence.suspects]
         told += [each.reason for each in failures]
     return level, [each for each in dict.fromkeys([*told, *evidence.remarks]) if each]

@@ -19,7 +19,7 @@ PERIODS, SHORTEST_SPAN, LONGEST_SPAN = 3, 150, 1500
 NOISY_RUNS, NOISY_SPANS = 32, 4
 STEP_SPANS = 10  # at most. Runs end once the limits have let go of them
 OUT_OF_REACH = 6.0  # deviations: normal noise goes so far once in 500 million steps
-RUNAWAY = 30.0  # times the linear loop's deviation
+RUNAWAY = 30.0  # times an output's deviation in the linear loop, or its ordinary step
 STEP_SIZES = np.array([1, -1, 0.3, -0.3, 0.1, -0.1])  # shares of the largest ordinary step
 HEADROOM = 0.5  # the share of the way to a limit that holding an ordinary step may take
 SPARSE_STATES = 100  # from here on, a sparse product is quicker for a loop that is mostly delay
@@ -55,7 +55,7 @@ def _ordinary_sizes(loop: Loop, goal: Goal) -> Array:
 class _Span(NamedTuple):
     y: Array  # (p, runs), at its end
     commands: Array  # (steps, m, runs)
-    limited: Array  # (steps, m, runs): whether a limit changed the command
+    limited: Array  # (steps, m, runs): the sign of what a limit added to the command
 
 
 class _LimitedLoop:
@@ -97,7 +97,7 @@ class _LimitedLoop:
             yield Measure("runaways", away, reason)
             if away:
                 return
-        shares = np.mean([each.limited for each in spans], (0, 1, 3))
+        shares = np.mean([each.limited != 0 for each in spans], (0, 1, 3))
         reason = (
             f"Under the plant's noise, {c.u_names[shares.argmax()]} is at a limit in "
             f"{percent(shares.max())} of the steps, so the linear design and its margins do not "
@@ -113,13 +113,14 @@ class _LimitedLoop:
         steps = np.kron(steps / excess.max(0).clip(min=1), STEP_SIZES)
         history = []
         for span in islice(self._spans(steps), STEP_SPANS):
-            history.append(span.limited.any(1))
+            history.append(span.limited)
             if not span.limited.any():
                 return
-        # A slow plant may still be on its way at a limit. A cycle leaves the limit and returns.
-        late = np.vstack(history[STEP_SPANS // 2 :])
-        cycles = (np.diff(late, axis=0).sum(0) > 2) & history[-1].any(0)
-        failed = np.flatnonzero(cycles | (self.can_run_away & late[-1]))
+        # A slow plant may still be on its way at a limit. A cycle leaves the limit, or turns.
+        switches = (np.diff(np.vstack(history[STEP_SPANS // 3 :]), axis=0) != 0).sum(0).max(0)
+        cycles = (switches > 2) & span.limited.any((0, 1))
+        away = (~(np.abs(span.y) <= RUNAWAY * sizes[:p, None])).any(0) | self.can_run_away
+        failed = np.flatnonzero(cycles | (away & span.limited[-1].any(0)))
         if not len(failed):
             return
         run = failed[(failed % len(STEP_SIZES)).argmax()]  # the smallest step
@@ -175,4 +176,4 @@ class _LimitedLoop:
                     v += self.B @ (u - command)
                     commands[t], inputs[t] = command, u
                 y = H_y @ v
-            yield _Span(y, commands, commands != inputs)
+            yield _Span(y, commands, np.sign(np.nan_to_num(inputs - commands, nan=1.0)))

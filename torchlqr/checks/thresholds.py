@@ -23,7 +23,8 @@ DOUBTS, REJECTS = Threshold(0), Threshold(0, 0)  # for counts, of which one is t
 
 # An independent model counts against the controller only if it takes away this many times as much
 # of the margin, or of the performance, as the worst of the models that chance would have given.
-BEYOND_CHANCE = 1.5
+# Their scatter has a long tail: at 1.5, the autoregression doubted one good log under a PI in 15.
+BEYOND_CHANCE = 2.5
 
 THRESHOLDS = {
     # ---- Stability and margins ----

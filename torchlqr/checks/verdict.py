@@ -1,4 +1,4 @@
-"""The verdict on a controller: what its checks found, and the worst of it."""
+"""The verdict on a controller: its level, and the reasons for it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -42,10 +42,6 @@ class Verdict:
 
     def __str__(self) -> str:
         return " ".join([f"Verdict: {self.level}.", *self.reasons])
-
-
-def worst(*levels: Level) -> Level:
-    return max(levels, key=LEVELS.index)
 
 
 def percent(share: float) -> str:

@@ -3,23 +3,34 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.signal
 
+import torchlqr
+from benchmarks.blemishes import BLEMISHES
 from benchmarks.linear_rigs import MEASURED, WHOLE
-from benchmarks.verdicts import BLEMISHES
 from tests.helpers import learn_rig, rig_log, summary_of
 
 
+def checked(rig, y, u, key, more=None, **wishes):
+    """The controller and its verdict. By default, the rig's own optimum is asked for."""
+    wishes = wishes or {"Q": rig.Q, "R": rig.R}
+    log = torchlqr.Log({"y": y, "u": u} | (more or {}), **{key: "y"})
+    c = torchlqr.design(torchlqr.identify(log), **wishes)
+    return c, torchlqr.check(c, log, **{k: wishes[k] for k in ("Q", "R") if k in wishes})
+
+
 def blemished(rig, name, key):
-    truth, y, u = BLEMISHES[name](rig, np.random.default_rng(7))
-    return truth, learn_rig(rig, y, u, key)
+    truth, y, u, *spare = BLEMISHES[name](rig, np.random.default_rng(7))
+    c, verdict = checked(rig, y[:1500], u[:1500], key, {"w": spare[0][:1500]} if spare else None)
+    return truth.gap(c.linear()), verdict
 
 
 @pytest.mark.parametrize("name", ["none", "offsets", "slight sensor noise", "smooth test signal"])
 @pytest.mark.parametrize(("key", "rigs"), [("states", WHOLE), ("outputs", MEASURED)])
 def test_a_good_controller_is_trusted(name, key, rigs):
-    truth, result = blemished(rigs["crane"], name, key)
-    assert truth.gap(result.controller.linear()) < 0.05
-    assert result.verdict.level == "trusted"
+    gap, verdict = blemished(rigs["converter"], name, key)
+    assert gap < 0.05
+    assert verdict.level == "trusted"
 
 
 def test_a_hidden_delay_is_rejected_as_states_and_solved_as_outputs():
@@ -40,13 +51,15 @@ def test_a_hidden_delay_is_rejected_as_states_and_solved_as_outputs():
         (WHOLE["crane"], "input logged late", "states", "shift the input columns"),
         (MEASURED["converter"].lagged(0.0), "feedback alone, rounded", "outputs", "pure feedback"),
         (WHOLE["crane"], "feedback alone, rounded", "states", "pure feedback"),
-        (MEASURED["belt drive"], "one sine", "outputs", "too little excitation"),
+        (MEASURED["converter"], "one sine", "outputs", "one sine"),
+        (WHOLE["converter"], "disturbance left out", "states", "plant.disturbances=w"),
+        (MEASURED["converter"], "every third row", "outputs", "plant.control_dt"),
         (MEASURED["three rooms"], "newest row first", "outputs", "newest first"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_the_cause_is_named(rig, name, key, cause):
-    verdict = blemished(rig, name, key)[1].verdict
+    verdict = blemished(rig, name, key)[1]
     assert verdict.level != "trusted"
     assert cause in verdict.reasons[0]
 
@@ -58,6 +71,63 @@ def test_a_controller_is_judged_on_the_plant_as_it_was_last():
     assert rig.gap(result.controller.linear()) > 0.15
     assert result.verdict.level != "trusted"
     assert "changed: after about 80%" in str(result.verdict)
+
+
+def on_lag(poles=0.7, gain=lambda y: 1.0, noise=2.0, key="states"):
+    """A log of y' = pole y + gain u + noise w, under a random input. Each third has its pole."""
+    (u, w), y = np.random.default_rng(0).standard_normal((2, 3000)), np.zeros(3001)
+    for t, pole in enumerate(np.repeat(np.zeros(3) + poles, 1000)):
+        y[t + 1] = pole * y[t] + gain(y[t]) * u[t] + noise * w[t]
+    return checked(None, y[:-1], u, key, Q=1, R=0.01)[1]
+
+
+@pytest.mark.parametrize(
+    ("plant", "reason"),
+    [
+        ({"poles": (0.1, 0.7, 0.7)}, "first third alone"),
+        ({"poles": (0.7, 0.7, 0.1)}, "last third alone"),
+        ({"poles": 0.9, "gain": lambda y: 3 / (1 + 2 * y * y), "noise": 1.0}, "small signals"),
+        ({"poles": (0.7, 0.7, 0.9), "noise": 0.1, "key": "outputs"}, "predicts the last third"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_log_that_no_one_linear_model_fits_is_doubted(plant, reason):
+    verdict = on_lag(**plant)
+    assert verdict.level != "trusted"
+    assert reason in str(verdict)
+
+
+@pytest.mark.parametrize("step_at", [1, 60, 330])
+def test_one_step_is_enough_wherever_it_lies(step_at):
+    u = 1.0 * (np.arange(450) >= step_at)
+    plant = scipy.signal.dlti([0.08], [1, -0.96, 0, 0, 0, 0], dt=1)
+    y = plant.output(u, None)[1][:, 0] + 0.01 * np.random.default_rng(0).standard_normal(len(u))
+    c, verdict = checked(None, y, u, "outputs", max_error=0.2, max_effort=1, track="y")
+    assert verdict.level == "trusted"
+    assert torchlqr.check(c, plant).margins["sensitivity"] < 2
+
+
+def test_the_witness_sees_what_a_model_of_too_low_an_order_has_missed():
+    rig = MEASURED["converter"]
+    result = learn_rig(rig, *rig_log(rig, 1000), order=1)
+    assert rig.gap(result.controller.linear()) > 2
+    assert result.verdict.level == "rejected"
+    assert "assumes no order" in result.verdict.reasons[0]
+
+
+def test_any_controller_is_judged_on_the_log_of_a_repaired_plant():
+    rig = MEASURED["converter"]
+    c, _ = checked(rig, *rig_log(rig, 600), "outputs", max_error=1, max_effort=0.1, track="y")
+    for strength, expected in (1, "trusted"), (2.2, "doubtful"), (6, "rejected"):
+        y, u = rig_log(replace(rig, B=strength * rig.B), 600, seed=1)
+        assert torchlqr.check(c, {"y": y, "u": u}).level == expected
+
+
+def test_a_guessed_unit_of_time_is_always_told():
+    rig = WHOLE["converter"]
+    verdict = checked(rig, *rig_log(rig, 300), "states", {"time": 10 * np.arange(300)})[1]
+    assert verdict.level == "trusted"
+    assert "plant.dt" in verdict.reasons[-1]
 
 
 def test_saturation_is_named_and_the_limits_mend_it():
@@ -95,6 +165,7 @@ def test_both_costs_are_without_the_offset_and_the_test_signal():
         assert 0 < side["low"] < rig.cost(rig.optimal(softness)) < side["high"] < 2 * side["low"]
 
 
+@pytest.mark.page
 def test_a_rejected_run_fails_keeps_its_files_and_exports_only_by_force(cli):
     y, u = rig_log(WHOLE["balancer"].lagged(0.0).lagged(0.0).lagged(0.5))
     np.savez("log.npz", x=y, u=u)

@@ -16,10 +16,11 @@ from torchlqr.control.goal import Goal
 from torchlqr.control.model import Model
 from torchlqr.identification.autoregression import Signals
 from torchlqr.identification.realisation import LEAST_DISTURBANCE
+from torchlqr.identification.regression import ages
 from torchlqr.linalg import Array
 from torchlqr.readers.logs import Log
 
-MOST_ROWS = 40_000  # of a longer log, pieces from all over are used
+MOST_ROWS = 20_000  # more would cost seconds, and sharpen no check that matters
 EARLY_LAGS = 15  # of a long dead time, the witness looks at the last so many samples
 # A gain on the state is meant for disturbances, and a quiet log may show sensor noise alone. So
 # costs are compared with this much more noise at each input, as a share of its deviation.
@@ -29,7 +30,6 @@ STATE_DISTURBANCE = 0.05
 class LogEvidence(NamedTuple):
     evidence: Evidence
     costs: dict[str, Any] | None  # the seed's "evidence" in a summary
-    details: dict[str, Any]  # more keys for the stored verdict
 
 
 def evidence_of(
@@ -37,38 +37,36 @@ def evidence_of(
 ) -> LogEvidence:
     """`model` is the one that `identify` found in the log."""
     whole = Signals.of(log.y, np.hstack([log.u, log.d]), log.first)
-    kept = replace(whole, z=np.arange(len(whole.z))).thinned(MOST_ROWS).z
-    regression = Autoregression(whole.thinned(MOST_ROWS), log.is_state)
+    kept = _sample(whole)
+    first = (whole.age[kept] == 0) | (np.diff(kept, prepend=-2) > 1)
+    regression = Autoregression(replace(whole, z=whole.z[kept], age=ages(first)), log.is_state)
     others = {name: column[kept] for name, column in log.others.items()}
-    evidence = Evidence(
-        "log",
-        model,
-        model.plausible,
-        measures=[*_operating_point(goal, model, whole)],
-        doubts=log.doubts,
-        remarks=[log.dt_guess] if log.dt_guess else [],
-    )
+    measures = [*_operating_point(goal, model, whole)]
+    remarks = [log.dt_guess] if log.dt_guess else []
+    evidence = Evidence("log", model, model.plausible, measures=measures, remarks=remarks)
+
     m = len(log.u_names)
-    # Each of these faults makes every model of the log suspect, so none is asked for more.
     late = diagnoses.input_is_late(regression, m, log.is_state)
     sine = diagnoses.one_sine(regression.signals, log.u_names)
     # Shifted rows or a sine make the plant's inverse look like a dynamic law. And a true one does
     # not hide the effect of an input on the whole state.
     static = bool(late or sine or (log.is_state and regression.lags == 1))
-    if reason := diagnoses.pure_feedback(regression, log.u_names, static):
-        measures = [Measure("pure_feedback", 1, reason), *evidence.measures]
-        evidence = replace(evidence, measures=measures, suspects=[reason])
-    elif reason := (
-        diagnoses.left_out(regression, m, others)
+    # Each of these faults makes every model of the log suspect, so the witness is not heard.
+    fault = diagnoses.pure_feedback(regression, log.u_names, static)
+    if fault:
+        evidence = replace(evidence, measures=[Measure("pure_feedback", 1, fault), *measures])
+    fault = (
+        fault
+        or diagnoses.left_out(regression, m, others)
         or (regression.lags > 1 and sine)
+        or diagnoses.thinned(regression, m)
         or (log.is_state and late)
         or (log.dt is None and diagnoses.runs_backwards(regression, m))
-    ):
-        evidence = replace(evidence, doubts=[*evidence.doubts, reason])
-    else:
+    )
+    if not fault:
         evidence = _with_witness(evidence, regression, late, log, goal, controller)
-        if not evidence.causes and (reason := diagnoses.unseen_input(model, log.u_names)):
-            evidence = replace(evidence, doubts=[*evidence.doubts, reason])
+        fault = not evidence.causes and diagnoses.unseen_input(regression, model, log.u_names)
+    evidence = replace(evidence, doubts=[*log.doubts, fault] if fault else log.doubts)
 
     assert evidence.model is not None
     point: dict[str, Any] = {"y0": controller.y0[: whole.p], "u0": controller.u0}
@@ -77,7 +75,7 @@ def evidence_of(
     estimated = None
     if goal.W is not None:
         estimated = costs.estimated(evidence, goal.W, len(log.y), controller, start)
-    return LogEvidence(evidence, estimated, {})
+    return LogEvidence(evidence, estimated)
 
 
 def _with_witness(
@@ -104,13 +102,13 @@ def _with_witness(
         causes.append(hidden)
 
     # Of states, the fit is this regression with one lag. If more lags help, the fit is just wrong.
+    # A slower model cannot predict the log's rows, so then only the parts are compared.
     tested = None if log.is_state or every > 1 else model
     witness = Witness(regression, skipped, tested, controller.linear(), every)
     parts = [*_parts(witness)]
-    if not log.is_state:
-        rows = "that assumes no order"
-        parts.insert(0, Part(witness.model(), rows, witness.by_chance, is_whole=True))
-    elif causes or regression.lags > 1:
+    if tested:
+        parts.insert(0, Part(witness.model(), "that assumes no order", witness.by_chance, True))
+    elif log.is_state and (causes or regression.lags > 1):
         fuller = replace(witness.model(), dt=model.dt, y_names=model.y_names, u_names=model.u_names)
         evidence = replace(evidence, model=fuller, plausible=[*witness.by_chance()])
 
@@ -135,15 +133,24 @@ def _with_witness(
 def _parts(witness: Witness) -> Iterator[Part]:
     regression = witness.regression
     sizes = (regression.past[:, 1 : 1 + regression.signals.z.shape[1]] ** 2).sum(1)
-    names = (
-        "the log's first third",
-        "the log's last third",
-        "the small signals",
-        "the large signals",
+    choices = (
+        (regression.rows, "the log's first third", "the log's last third"),
+        (sizes, "the small signals", "the large signals"),
     )
-    choices = *witness.thirds(regression.rows), *witness.thirds(sizes)
-    for name, weights in zip(names, choices, strict=True):
-        yield Part(witness.model(weights), f"of {name} alone", partial(witness.by_chance, weights))
+    for key, *names in choices:
+        low, high = np.quantile(key, [1 / 3, 2 / 3])
+        for name, rows in zip(names, (key <= low, key >= high), strict=True):
+            yield Part(witness.model(rows), f"of {name} alone", partial(witness.by_chance, rows))
+
+
+def _sample(signals: Signals) -> Array:
+    """About MOST_ROWS rows, in pieces from all over the log, and those with each input's step."""
+    pieces = signals.pieces()
+    count = max(len(pieces) * MOST_ROWS // len(signals.z), 2)
+    chosen = {*np.linspace(0, len(pieces) - 1, min(count, len(pieces))).round().astype(int)}
+    steps = np.abs(np.diff(signals.z[:, signals.p :], axis=0)).argmax(0)
+    chosen |= {*np.searchsorted([each.start for each in pieces], steps, "right") - 1}
+    return np.concatenate([np.r_[pieces[i]] for i in sorted(chosen)])
 
 
 def _operating_point(goal: Goal, model: Model, signals: Signals) -> Iterator[Measure]:

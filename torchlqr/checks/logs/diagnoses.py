@@ -9,7 +9,7 @@ from torchlqr.checks.logs.witness import Autoregression
 from torchlqr.control.model import Model
 from torchlqr.errors import argument
 from torchlqr.identification.autoregression import Signals
-from torchlqr.identification.regression import Regression, ages, lagged, log_det, regress
+from torchlqr.identification.regression import Regression, ages, lagged, log_det
 from torchlqr.linalg import Array
 
 # In twice the log likelihood. Far above any table's value, as real errors are not white and normal.
@@ -22,8 +22,10 @@ ABRUPT = 0.7  # of an input's deviation. Independent normal levels differ by 0.9
 STILL = 0.003  # and a change that is none, but for the dither
 PURE_TONE = 0.9  # of an input's variance. A square wave has 0.81 in its first harmonic
 LEAST_CYCLES = 3
+HELD = 0.4  # an input's correlation with its last row: 0.5 if each level is held for two rows
 VAGUE = 0.5  # the relative error of a response, on plausible models that lie 3 standard errors out
 LEAST_SHARE = 0.05  # of the errors' variance, for a hidden state to matter
+PAST_PIECES = 8  # they reach back 127 samples
 CORRELATED = 0.5  # a quarter of the variance
 
 
@@ -32,9 +34,9 @@ def evidence_for(more: Array, targets: Array, known: Array) -> float:
 
     In twice the log likelihood.
     """
-    both = np.hstack([known, more])
-    before, after = (log_det(regress(each, targets)[1]) for each in (known, both))
-    return (len(both) - both.shape[1]) * (before - after) - more.shape[1] * targets.shape[1]
+    fit = Regression.of(np.hstack([known, more]), targets)
+    gained = log_det(fit.on(known.shape[1]).residual_root) - log_det(fit.residual_root)
+    return (fit.rows - fit.k) * gained - more.shape[1] * targets.shape[1]
 
 
 def helps(more: Array, targets: Array, known: Array) -> bool:
@@ -98,15 +100,19 @@ def one_sine(signals: Signals, names: Sequence[str]) -> str | None:
     return None
 
 
-def unseen_input(model: Model, names: Sequence[str]) -> str | None:
-    """An input whose response the plausible models agree on at no frequency."""
+def unseen_input(regression: Autoregression, model: Model, names: Sequence[str]) -> str | None:
+    """An input that helps no prediction, and on whose response no plausible models agree."""
     if not model.plausible or model.scale is None:
         return None
     z, sizes = np.exp(1j * np.geomspace(1e-4, np.pi, 40)), model.scale[: len(model.y0), None]
     best, *others = (each.transfer(z) / sizes for each in (model, *model.plausible))
     errors = np.abs(np.array(others) - best).max(0) / np.abs(best).clip(min=1e-300)
-    for name, error in zip(names, errors.min((0, 1)), strict=False):
-        if error > VAGUE:
+    p, width = regression.signals.p, regression.signals.z.shape[1]
+    for i, name in enumerate(names):
+        own = np.arange(1 + p + i, regression.fit.k, width)
+        if errors[..., i].min() > VAGUE and not helps(
+            regression.past[:, own], regression.y, np.delete(regression.past, own, axis=1)
+        ):
             return (
                 f"The log has too little excitation: it barely shows what {name} does. Record "
                 "again with larger changes of it. If it acts very late, give plant.delay."
@@ -141,23 +147,47 @@ def input_is_late(regression: Autoregression, m: int, is_state: bool) -> str | N
     whole = np.append(regression.signals.age[1:] > 0, False)[regression.rows]  # has its input
     if whole.sum() < 2 * regression.past.shape[1]:
         return None
-    y_past, u_past, u, y = (each[whole] for each in (*_split(regression, m), regression.y))
-    at_once = evidence_for(u, y, regression.past[whole])
+    y_past, u_past, u = _split(regression, m)
+    news = regression.unexplained(u)[whole]
+    y_past, u_past, u, y = y_past[whole], u_past[whole], u[whole], regression.y[whole]
+    at_once = evidence_for(news, regression.errors[whole], u_past[:, :1])
     if at_once < BEYOND_CHANCE + 2 * y.shape[1] * m:
         return None
     # Correlations cannot tell u acting on y from y acting on u. But feedback seldom moves in jumps.
     changes = np.abs(u - u_past[:, 1 : 1 + m])
     jumps = (changes > ABRUPT).sum() > (changes > STILL).sum() / 2
-    answers = evidence_for(y_past, u, u_past) > min(at_once / 10, BEYOND_CHANCE + y_past.shape[1])
-    late_step = np.hstack(
-        [y_past[:, : y.shape[1]], u_past[:, :1], regression.now[whole, y.shape[1] :]]
-    )
-    if not ((jumps and not answers) or (is_state and not helps(u_past[:, 1:], y, late_step))):
+    chance = min(at_once / 10, BEYOND_CHANCE + y_past.shape[1])
+    is_open_loop = jumps and evidence_for(y_past, u, u_past) < chance
+    # Nor does it make the last state and this row's input all that there is to know.
+    p = y.shape[1]
+    one_step = np.hstack([u_past[:, :1], y_past[:, :p], regression.now[whole, p:]])
+    if not (is_open_loop or (is_state and not helps(u_past[:, 1:], y, one_step))):
         return None
     return (
         "The input in a row already shows in that row's measurement. Most likely a row holds the "
         "input that led to it, and not the one that followed: shift the input columns up by one "
         "row. If the input truly passes straight to a sensor, leave that sensor out."
+    )
+
+
+def thinned(regression: Autoregression, m: int) -> str | None:
+    """An input that is new in every row, with errors whose size follows a beat.
+
+    A test signal that switches between the rows does so at the same places again and again.
+    """
+    _, u_past, u = _split(regression, m)
+    if (np.diag(np.corrcoef(u.T, u_past[:, 1 : 1 + m].T), m) > HELD).all():
+        return None
+    squares = np.zeros((len(regression.signals.z), regression.signals.p))
+    squares[regression.rows] = regression.errors**2 - (regression.errors**2).mean(0)
+    # The periodogram, in twice the log likelihood. Slow changes of size are no beat.
+    power = np.abs(np.fft.rfft(squares, 2 * len(squares), axis=0)[len(squares) // 10 :]) ** 2
+    if (2 * power.max(0) < (BEYOND_CHANCE + 2 * np.log(len(power))) * power.mean(0)).all():
+        return None
+    return (
+        "The input seems to have changed between the rows, as when only every few rows of a log "
+        "are kept. The fit then understates its effect. Give all the rows, and set the "
+        "controller's sample time with plant.control_dt."
     )
 
 
@@ -188,25 +218,27 @@ def left_out(regression: Autoregression, m: int, others: Mapping[str, Array]) ->
 
 
 def _confounds(regression: Autoregression, m: int, column: Array) -> bool:
-    signals, rows = regression.signals, regression.rows
-    if np.diff(column).std() <= 1e-3 * np.abs(np.diff(column)).mean():  # constant, or a clock
+    signals, changes = regression.signals, np.diff(column)
+    if changes.std() <= 1e-3 * np.abs(changes).mean():  # constant, or a clock
         return False
-    lags = min(regression.lags, FEW_LAGS)
     # A trace of noise, so that an exact function of the other columns does not reveal their dither.
-    column = column + 0.1 * np.diff(column).std() * np.random.default_rng(1).normal(
-        size=len(column)
-    )
-    w = lagged((column[:, None] - column.mean()) / column.std(), rows, range(lags + 1))
-    constant, news = w[:, :1], regression.unexplained(w[:, 1:])
+    noise = 0.1 * changes.std() * np.random.default_rng(1).standard_normal(len(column))
+    w = (column + noise - column.mean()) / column.std()
+    # Its value now, and then its sums over ever longer pieces of the past, as it may act late.
+    sums, ends = np.append(0.0, w.cumsum()), np.append(0, 2 ** np.arange(PAST_PIECES))
+    history = -np.diff(sums[(regression.rows[:, None] + 1 - ends).clip(min=0)], axis=1)
+    constant, news = regression.past[:, :1], regression.unexplained(history)
     if not helps(news[:, 1:], regression.errors, constant):
         return False
     u = regression.now[:, signals.p : signals.p + m]
     if helps(news, regression.unexplained(u), np.hstack([constant, regression.errors])):
         return True
     # The input may also move with it by habit, as with the time of day. Then nothing drives it.
-    recent = regression.past[:, 1 : 1 + lags * signals.z.shape[1]]
-    driven = helps(recent, w[:, 1:2], np.hstack([constant, w[:, 2:]]))
-    return not driven and bool(np.abs(np.corrcoef(w[:, 1], u.T)[0, 1:]).max() > CORRELATED)
+    recent = regression.past[:, 1 : 1 + FEW_LAGS * signals.z.shape[1]]
+    own_past = lagged(w[:, None], regression.rows, range(1, min(regression.lags, FEW_LAGS) + 1))
+    if helps(recent, history[:, :1], np.hstack([own_past, history[:, 1:]])):
+        return False
+    return bool(np.abs(np.corrcoef(history[:, 0], u.T)[0, 1:]).max() > CORRELATED)
 
 
 def shifted(signals: Signals, m: int) -> Signals:

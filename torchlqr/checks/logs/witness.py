@@ -22,6 +22,7 @@ from torchlqr.linalg import Array, psd_root
 DRAWS = 8  # by chance
 AKAIKE = 2.0  # what a coefficient must gain, in twice the log likelihood
 FAINT = 0.03  # the weight of the rows outside a part: they decide only what the part leaves open
+LEANING = 0.1  # the weight of the earlier rows, in the model that has seen the last third
 TONE = 5e-4  # how near to the unit circle the pole of a steady tone lies
 
 
@@ -49,10 +50,11 @@ class Autoregression:
         """What the past does not tell of these columns."""
         return columns - self.basis @ (self.basis.T @ columns)
 
-    def refit(self, targets: Array, weights: Array | None) -> Array:
-        """The coefficients for other targets. `weights` multiply the rows' squares."""
-        roots = None if weights is None else np.sqrt(weights)
-        return Regression.of(self.past, targets, roots).with_ridge(self.ridge).coefficients
+    def of_part(self, fit: Regression, targets: Array, part: Array | None) -> Array:
+        """The coefficients for some of the rows, from the `fit` of these targets on all of them."""
+        if part is not None:
+            fit = fit.with_rows(self.past[part], targets[part], forgetting=FAINT)
+        return fit.with_ridge(self.ridge).coefficients
 
     def sensor_noise(self, weight: Array) -> float:
         """The most that white sensor noise v can add to v' weight v: the floor of the spectrum."""
@@ -83,17 +85,13 @@ class Witness:
         self.regression, self.skipped, self.fitted = regression, skipped, fitted
         self.controller, self.every = controller, every
 
-    def thirds(self, key: Array) -> tuple[Array, Array]:
-        """Weights that pick the rows with the lowest third of `key`, and with the highest."""
-        low, high = np.quantile(key, [1 / 3, 2 / 3])
-        return np.where(key <= low, 1.0, FAINT), np.where(key >= high, 1.0, FAINT)
-
-    def model(self, weights: Array | None = None) -> Model:
+    def model(self, part: Array | None = None) -> Model:
+        """`part` marks the rows."""
         own = self.regression
-        return self._realised(own.coefficients if weights is None else own.refit(own.y, weights))
+        return self._realised(own.of_part(own.fit, own.y, part))
 
-    def by_chance(self, weights: Array | None = None) -> Iterator[Model]:
-        coefficients = self.regression.refit(np.hstack(self._redrawn), weights)
+    def by_chance(self, part: Array | None = None) -> Iterator[Model]:
+        coefficients = self.regression.of_part(self._redrawn_fit, self._redrawn, part)
         return map(self._realised, np.split(coefficients, DRAWS))
 
     def held_out(self) -> float:
@@ -101,19 +99,24 @@ class Witness:
 
         It is divided by what chance gives, as when the first two thirds are quiet.
         """
-        own = self.regression
-        unseen = np.arange(len(own.y)) >= 2 * len(own.y) // 3
-        targets = np.hstack([own.y, *self._redrawn[:2]])
+        own, end = self.regression, [2 * len(self.regression.y) // 3]
+        targets = np.hstack([own.y, self._redrawn[:, : 2 * own.signals.p]])
+        (past, later_past), (y, later_y) = np.split(own.past, end), np.split(targets, end)
+        earlier = Regression.of(past, y)
         without, leaning = (
-            np.linalg.norm(targets[unseen] - own.past[unseen] @ own.refit(targets, rows).T, axis=0)
-            for rows in (np.where(unseen, 1e-9, 1.0), np.where(unseen, 1.0, 0.1))
+            np.linalg.norm(later_y - later_past @ fit.with_ridge(own.ridge).coefficients.T, axis=0)
+            for fit in (earlier, earlier.with_rows(later_past, later_y, forgetting=LEANING))
         )
         ratios = (without / leaning).reshape(3, -1)
         return float((ratios[0] / ratios[1:].max(0).clip(min=1)).max())
 
     @cached_property
-    def _redrawn(self) -> list[Array]:
-        """The fitted model's predictions, with the errors under random signs."""
+    def _redrawn_fit(self) -> Regression:
+        return Regression.of(self.regression.past, self._redrawn)
+
+    @cached_property
+    def _redrawn(self) -> Array:
+        """The fitted model's predictions, with the errors under random signs: (rows, DRAWS p)."""
         own, random = self.regression, np.random.default_rng(0)
         predicted = own.y - own.errors
         if self.fitted:
@@ -122,7 +125,7 @@ class Witness:
         leverage = (own.basis**2).sum(1, keepdims=True)
         errors = own.errors / np.sqrt((1 - leverage).clip(min=1e-12))
         signs = random.choice([-1.0, 1.0], (DRAWS // 2, len(errors), 1))
-        return [predicted + side * each * errors for each in signs for side in (1, -1)]
+        return np.hstack([predicted + side * each * errors for each in signs for side in (1, -1)])
 
     def _realised(self, coefficients: Array) -> Model:
         """The regression y = coefficients [1; z(t - 1); z(t - 2); ...] + e, in observer form."""
