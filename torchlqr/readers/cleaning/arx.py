@@ -65,7 +65,6 @@ class RobustArx:
         y, X = windows[:, 0, : self.p], _regressors(windows[:, 1:])
         jump = 5 * np.maximum((self.step / self.scale)[: self.p], 2 * self.floor)
         calm = (np.abs(np.diff(windows[..., : self.p], axis=1)) <= jump).all((1, 2))
-        calm &= np.abs(windows[:, 1:, self.p :]).max((1, 2)) < 3
         if calm.sum() < max(len(calm) / 5, 3 * X.shape[1]):
             calm[:] = True
         weights, kept = 1 / np.maximum(np.abs(X).max(1) / 2, 1), calm

@@ -213,7 +213,7 @@ class _OutlierSearch:
                 ordinary = np.maximum(ordinary, np.median(np.abs(np.diff(side, axis=0)), axis=0))
         jump = np.minimum(np.abs(miss), np.abs(y[row] - y[row - 1]))
         sizes = jump / np.where(ordinary > 0, ordinary, np.inf)
-        # A kick changes speeds. It does not move what is smoothest, or nearly everything.
+        # A kick changes speeds. It does not move what is smoothest.
         roughness = (self.model.step / self.model.scale)[: self.p]
         smoothest = np.argmin(np.where(roughness > 0, roughness, np.inf))
         sudden = row - 1 == self.start or self.largest[row - 1] < self.largest[row] / 10
@@ -221,6 +221,6 @@ class _OutlierSearch:
             self._leave_out(row - 1, 1, column)
         elif sizes.max() > JUMP and row + 1 == self.end:
             self._leave_out(row, 1, column)
-        elif sudden and (sizes[smoothest] > 1.5 or np.sum(sizes > 2) > self.p / 2):
+        elif sudden and sizes[smoothest] > JUMP / 2:
             self.jumps.append(row)
             self.start = row

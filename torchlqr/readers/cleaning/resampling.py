@@ -104,7 +104,7 @@ def _snapped(grid: Array, time: Array, lead: float) -> Array:
     cycle = np.maximum(np.searchsorted(grid - lead * step, time, "right") - 1, 0)
     lags = time - grid[cycle]
     near = np.abs(lags - np.median(lags)) < step / 4
-    if near.mean() < 0.8 or np.mean(np.diff(cycle, prepend=-1) == 0) > 0.25:
+    if near.mean() < 0.8:
         return time
     return np.maximum.accumulate(np.where(near, grid[cycle], time))
 

@@ -88,7 +88,7 @@ def _without_repeats(rows: Rows, found: Findings) -> Rows:
 def _keeps_a_beat(steps: Array) -> bool:
     """Whether even rows have coarse or late stamps: these bunch, or their errors do not add up."""
     steps = steps[np.isfinite(steps)]
-    if np.mean(steps == 0) > 0.05 or np.mean(steps < 0.1 * _rough_step(steps)) > 0.3:
+    if np.mean(steps == 0) > 0.05:
         return True
     if len(steps) < 64:
         return False
