@@ -10,7 +10,7 @@ import scipy.io
 
 from tests.readers.rigs import record
 from torchlqr.readers.columns import find_columns
-from torchlqr.readers.logs import Log, unmended
+from torchlqr.readers.logs import Log, uncleaned
 
 ROWS = [[0.5, -1.25, 2.0], [1.5, 0.25, -3.0], [1234.5, 7.0, 0.125], [-2.0, 0.001, 1.0]]
 CSV = "x1,x2,u1\n" + "".join(",".join(map(str, row)) + "\n" for row in ROWS)
@@ -60,6 +60,7 @@ def read(content, name="log.csv", **layout):
         (EUROPEAN.replace("1234,5", "1.234,5"), {"decimal": "comma"}),
         (CSV.replace("1234.5", '"1,234.5"'), {"decimal": "point"}),
         (CSV.replace("-1.25", "\uff0d\uff11\uff0e\uff12\uff15"), {}),
+        (CSV.replace("-1.25", "(1.25)").replace("-3.0", "3.0-"), {}),
         (BARE, NUMBERED),
         ("rig 3, run 7\n" + BARE.replace(",", " \t ").replace("\n", "\t\n"), NUMBERED),
         (EUROPEAN.partition("\n")[2], NUMBERED),
@@ -229,11 +230,11 @@ def test_a_fault_in_the_cost_column_never_splits_or_refuses_the_log():
     assert "mixes points and commas" in log.notes[0]
 
 
-def test_an_unmended_log_keeps_its_order_and_its_glitches():
+def test_an_uncleaned_log_keeps_its_order_and_its_glitches():
     lines, signals = long_lines(500)
     lines[100], signals[99] = "0.99,1000.0,0.0,0.0", [1000, 0, 0]
     assert len(saved([lines[0], *lines[:0:-1]]).y) == 499
-    log = unmended(Path("log.csv"))
+    log = uncleaned(Path("log.csv"))
     assert np.array_equal(log.transitions(use_cost=True).z, signals[:0:-1])
     assert log.dt is None
 
@@ -273,6 +274,7 @@ def test_no_transition_joins_two_episodes(content):
     [
         ("a,b\n1,2\n", r"no column x or x1\. Its columns seem to be: a, b\."),
         ("1,2\n3,4\n", r"columns seem to be: c1, c2\. Choose with plant\.states"),
+        ("a (m),b\n1,2\n", r"""like this: 'plant\.states="a \(m\)"'$"""),
         ("a:1 b:2\na:3 b:4\n", r"columns seem to be: a, b\."),
         ("x1,u1\n", "too few rows"),
         ('x1,u1\n"1,234.5",2\n', "plant.decimal=point"),

@@ -119,6 +119,7 @@ def test_json_logs_are_read_or_told_which_layouts_are():
         json.dumps(records),
         json.dumps({"rig": 3, "samples": records}, indent=1),
         json.dumps(FRAME.to_dict("list")),
+        f"```json\n// rig 3\n{json.dumps(records, indent=1)[:-2]},\n]\n```\n",
         "\n".join(map(json.dumps, records)),
     ):
         path.write_text(text)

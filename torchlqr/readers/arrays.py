@@ -33,16 +33,16 @@ class Arrays:
         self.dated = [i for i, array in enumerate(self.arrays) if _holds_times(array)]
 
     def read(self, cells: Cells) -> tuple[Rows, Unchosen]:
-        choice, leading = cells.choice, self.arrays[cells.choice.y[0]]
+        roles, leading = cells.roles, self.arrays[cells.roles.y[0]]
         rows = 0 if isinstance(leading, Opaque) else len(leading)
-        wanted = choice.signals + choice.extras
+        wanted = roles.signals + roles.extras
         values, lines = np.full((rows, len(wanted)), np.nan), np.arange(1, rows + 1)
         for place, i in enumerate(wanted):
-            is_label = choice.episode is not None and place == len(wanted) - 1
+            is_label = roles.episode is not None and place == len(wanted) - 1
             try:
                 array = self._checked(i, rows, is_label, cells)
             except InputError:
-                if i not in choice.optional:
+                if i not in roles.optional:
                     raise
                 continue
             if is_label:
@@ -52,7 +52,7 @@ class Arrays:
             elif array.dtype.kind not in "biuf":
                 array = cells.numbers(_texts(array), range(1, len(array) + 1), i)
             values[: len(array), place] = array
-        unchosen = Unchosen(choice)
+        unchosen = Unchosen(roles)
         numeric = [i for i in unchosen.blocks if _is_numeric(self.arrays[i], rows)]
         kept = numeric[: unchosen.room(rows)]
         unchosen.add({i: self.arrays[i].astype(float) for i in kept}, lines)
@@ -62,11 +62,11 @@ class Arrays:
         array, place = self.arrays[i], f"{self.names[i]} in {cells.owner}"
         if isinstance(array, Opaque):
             raise InputError(f"{place} is {array.kind}. {array.advice}")
-        if not is_label and array.dtype.kind not in "biufOUS" + "mM" * (i == cells.choice.time):
+        if not is_label and array.dtype.kind not in "biufOUS" + "mM" * (i == cells.roles.time):
             raise InputError(f"{place} must hold real numbers, not {array.dtype}.")
         if len(array) not in (rows, rows - 1):  # the final state may have no action
             raise InputError(
-                f"{place} has {len(array)} rows, but {self.names[cells.choice.y[0]]} has {rows}. "
+                f"{place} has {len(array)} rows, but {self.names[cells.roles.y[0]]} has {rows}. "
                 "Save one row for each step."
             )
         return array

@@ -8,7 +8,7 @@ import numpy as np
 from torchlqr.control.matrices import MAX_ENTRY
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
-from torchlqr.readers.choice import Choice
+from torchlqr.readers.choice import Roles
 from torchlqr.readers.clock import Clock
 from torchlqr.readers.dates import are_dates
 from torchlqr.readers.rows import Findings, Rows
@@ -18,6 +18,7 @@ DOUBTFUL_SHARE, REFUSED_SHARE = 0.05, 0.2  # of lines that are garbled
 _MISSING = re.compile(r"|--?|\?|n/?a|-?nan|nat|null|none|missing|<na>", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+")  # 1,234 or 1.234: a decimal or thousands
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
+_NEGATIVE = re.compile(r"^(?:\(([\d.,]+)\)|([\d.,]+)-)$")  # (1.5) or 1.5-, as in spreadsheets
 _NARROW = {ord(sign) + 0xFEE0: sign for sign in "+-.,"}  # from full-width signs
 _ASK = "Name the decimal mark with plant.decimal=point or plant.decimal=comma"
 
@@ -25,13 +26,13 @@ _ASK = "Name the decimal mark with plant.decimal=point or plant.decimal=comma"
 class Cells:
     """Converts the chosen columns of one log, in as many pieces as they come."""
 
-    def __init__(self, owner: str, choice: Choice, decimal: str | None, found: Findings) -> None:
-        self.owner, self.names, self.choice, self.found = owner, choice.names, choice, found
+    def __init__(self, owner: str, roles: Roles, decimal: str | None, found: Findings) -> None:
+        self.owner, self.names, self.roles, self.found = owner, roles.names, roles, found
         self.chosen = {"point": ".", "comma": ",", None: None}[decimal]
-        self.clock = None if choice.time is None else Clock(self.names[choice.time])
+        self.clock = None if roles.time is None else Clock(self.names[roles.time])
         self.dated: bool | None = None  # whether the time is more than a number
         # Where each mark first stood. The optional columns have their own entries, beside None.
-        self.seen: dict[int | None, dict[str, str]] = {i: {} for i in [None, *choice.optional]}
+        self.seen: dict[int | None, dict[str, str]] = {i: {} for i in [None, *roles.optional]}
         self.settled: set[tuple[int | None, str]] = set()  # where it cannot separate thousands
         self.plain_points = False  # whether the layout rules out points between thousands
         self.episodes: dict[str, float] = {"": np.nan}
@@ -44,7 +45,7 @@ class Cells:
         return np.fromiter(map(codes.__getitem__, cells), float, len(cells))
 
     def numbers(self, cells: Sequence[str], lines: Sequence[int], column: int) -> Array:
-        if self.clock and column == self.choice.time:
+        if self.clock and column == self.roles.time:
             if self.dated is None and any(map(str.strip, cells)):
                 self.dated = are_dates(cells[:200])
             if self.dated:
@@ -53,7 +54,7 @@ class Cells:
         joined = "\0".join(cells)
         for mark in ".,":
             if mark in joined:
-                self._study(mark, cells, lines, column)
+                self._note_mark(mark, cells, lines, column)
         plain = self._with_point(joined).split("\0")
         try:
             if len(plain) == len(cells):
@@ -67,7 +68,9 @@ class Cells:
             text = text.replace("," if self.chosen == "." else ".", "")
         return text.replace(",", ".").replace("_", "?")
 
-    def _study(self, mark: str, cells: Sequence[str], lines: Sequence[int], column: int) -> None:
+    def _note_mark(
+        self, mark: str, cells: Sequence[str], lines: Sequence[int], column: int
+    ) -> None:
         """Make sure that a point or a comma means one thing."""
         group = column if column in self.seen else None
         if (group, mark) in self.settled:
@@ -91,11 +94,12 @@ class Cells:
         if _MISSING.fullmatch(text) or SPREADSHEET_ERROR.fullmatch(text):
             return np.nan
         digits = re.sub(r"(?<=\d)[ '’](?=\d{3}(\D|$))", "", text)  # noqa: RUF001
+        digits = _NEGATIVE.sub(r"-\1\2", digits)
         try:
             return float(self._with_point(digits))
         except ValueError:
             problem = f"{self.owner} has {text[:40]!r} {self._place(line, column)}, which is not a"
-        if column in self.choice.signals:
+        if column in self.roles.signals:
             if not self.chosen and _THOUSANDS.fullmatch(digits):
                 raise InputError(f"{problem} number. {_ASK}.")
             self.garbled.setdefault(line, f"{problem} number. Correct it, or leave the cell empty.")
@@ -119,8 +123,8 @@ class Cells:
         return None
 
     def rows(self, values: Array, lines: Array) -> Rows:
-        """`values` holds the signals and then the extras, in the order of the choice."""
-        choice, width = self.choice, len(self.choice.signals)
+        """`values` holds the signals and then the extras, in the order of `roles`."""
+        roles, width = self.roles, len(self.roles.signals)
         if problem := self._unclear(None):
             raise InputError(f"{self.owner} {problem}")
         self._leave_out_garbled(values, lines)
@@ -128,19 +132,19 @@ class Cells:
             piece[np.abs(piece) > MAX_ENTRY] = np.nan
         columns = iter(values[:, width:].T)
         cost, time, episode = (
-            None if i is None else next(columns) for i in (choice.cost, choice.time, choice.episode)
+            None if i is None else next(columns) for i in (roles.cost, roles.time, roles.episode)
         )
-        for i in choice.optional:
+        for i in roles.optional:
             if problem := self._unclear(i):
                 self.found.note(f"{problem} Until then, that column is not used.")
-                values[:, width + choice.extras.index(i)] = np.nan
+                values[:, width + roles.extras.index(i)] = np.nan
         first = np.arange(len(values)) == 0
         if episode is not None:  # an empty cell repeats the one above
             known = np.flatnonzero(np.isfinite(episode))
             first[known] |= np.diff(episode[known], prepend=np.nan) != 0
         if self.clock and time is not None:
             time = self.clock.dates.running(time, lines)
-        return Rows(values[:, :width], len(choice.y), cost, time, first, lines)
+        return Rows(values[:, :width], len(roles.y), cost, time, first, lines)
 
     def _leave_out_garbled(self, values: Array, lines: Array) -> None:
         if not self.garbled:

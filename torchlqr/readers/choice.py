@@ -12,7 +12,7 @@ from torchlqr.settings import Positive
 
 
 @dataclass(frozen=True)
-class Choice:
+class Roles:
     """Positions among a log's columns."""
 
     names: list[str]  # of all the columns
@@ -66,7 +66,7 @@ class Keys:
         measured = _has(names, given) if given else _has(names, "x") or _has(names, "y")
         return measured and _has(names, self.inputs or "u")
 
-    def choose(self, names: list[str], owner: str, dated: list[int]) -> Choice:
+    def choose(self, names: list[str], owner: str, dated: list[int]) -> Roles:
         """The `dated` columns hold times, whatever their names."""
         by_default = not self.states and not _has(names, "x") and _has(names, "y")
         is_state = not (self.outputs or by_default)
@@ -104,7 +104,7 @@ class Keys:
                 found = [i for i in usual if i not in taken and given is not False][:1]
                 optional += found
             extras[key] = found[0] if found else None
-        return Choice(names, y, u, d, is_state, optional=optional, **extras)
+        return Roles(names, y, u, d, is_state, optional=optional, **extras)
 
 
 LOG_KEYS = tuple(each.name for each in fields(Keys))

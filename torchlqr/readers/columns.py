@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from torchlqr.errors import InputError
+from torchlqr.errors import InputError, argument
 
 # The keys that take several columns.
 _LISTS = ("states", "outputs", "inputs", "disturbances", "angles", "track")
@@ -45,14 +45,13 @@ def find_columns(names: list[str], wanted: Any, key: str, owner: str | None = No
     """
 
     def fail(problem: str) -> InputError:
-        shown = ", ".join(cell.strip()[:40] for cell in names[:40])
-        choose = f"plant.{key}={'[NAME,NAME]' if key in _LISTS else 'NAME'}"
+        shown = [cell.strip()[:60] for cell in names[:40]]
+        listed, choose = ", ".join(shown), _how_to_choose(key, shown)
         if owner is None:
-            return InputError(f"There is {problem} among {shown}. Choose from them with {choose}.")
-        return InputError(
-            f"{owner} has {problem}. Its columns seem to be: {shown}. Choose with {choose}, and "
-            "set plant.encoding if names look garbled."
-        )
+            return InputError(f"There is {problem} among {listed}. {choose}")
+        if not listed.isascii():
+            choose = f"If these look garbled, set plant.encoding. {choose}"
+        return InputError(f"{owner} has {problem}. Its columns seem to be: {listed}. {choose}")
 
     positions: list[int] = []
     for name in as_names(wanted, names) if key in _LISTS else [str(wanted)]:
@@ -71,3 +70,13 @@ def find_columns(names: list[str], wanted: Any, key: str, owner: str | None = No
     if len(set(positions)) < len(positions):
         raise fail("a column that is chosen twice")
     return positions
+
+
+def _how_to_choose(key: str, names: list[str]) -> str:
+    advice = f"Choose with plant.{key}={'[NAME,NAME]' if key in _LISTS else 'NAME'}"
+    if key == "states":
+        advice += ", or with plant.outputs if they are not the whole state"
+    for name in names:
+        if re.search(r"[^\w.]", name) and name.isprintable():
+            return f"{advice}. In a shell, quote a name like this: {argument(f'plant.{key}', name)}"
+    return f"{advice}."

@@ -12,7 +12,7 @@ from torchlqr.linalg import Array
 from torchlqr.readers.arrays import are_records
 from torchlqr.readers.choice import Keys
 from torchlqr.readers.columns import as_names
-from torchlqr.readers.signals import Signals, joined, read_signals
+from torchlqr.readers.contents import Contents, joined, read_contents
 from torchlqr.settings import build
 
 log = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ class Recording:
     first: Array  # true where a row does not follow from the one before
 
 
-class Log(Signals):
+class Log(Contents):
     """Measurements and inputs from a file, a DataFrame or a dict of columns, or a list of those.
 
     Columns are chosen by name, or by the stem of numbered ones. `states` says that they are the
@@ -83,11 +83,14 @@ class Log(Signals):
             raise InputError("The list of logs is empty. Give at least one.")
         logs = []
         for number, part in enumerate(parts, 1):
-            if not isinstance(part, Signals):
-                part = read_signals(part, keys, number if len(parts) > 1 else None)
-                for note in part.notes:
+            if isinstance(part, Contents):
+                contents = Contents(**{key.name: getattr(part, key.name) for key in fields(part)})
+                contents.dt = contents.dt or keys.dt
+            else:
+                contents = read_contents(part, keys, number if len(parts) > 1 else None)
+                for note in contents.notes:
                     log.warning(note)
-            logs.append(Signals(**{each.name: getattr(part, each.name) for each in fields(part)}))
+            logs.append(contents)
         super().__init__(**vars(joined(logs)))
         log.info(f"Read {self.name}: {self._contents()}.")
 
@@ -112,6 +115,9 @@ class Log(Signals):
         return Recording(z, self.y[rows + 1], None if cost is None else cost[rows], first)
 
 
-def unmended(path: Path, **keys: Any) -> Log:
+def uncleaned(path: Path, **keys: Any) -> Log:
     """The log with every row as it stands, as runs of format 1 read it."""
-    return Log(read_signals(path, build(Keys, keys | {"time": False}, "plant."), clean=False))
+    return Log(read_contents(path, build(Keys, keys | {"time": False}, "plant."), clean=False))
+
+
+unmended = uncleaned

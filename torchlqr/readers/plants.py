@@ -114,7 +114,7 @@ class _Variables:
         if len(best) > 1:
             raise InputError(
                 f"{self.path} has several candidates for {leaf}: {', '.join(best[:10])}. Pick one, "
-                f"as in {argument(f'plant.{key or leaf}', best[0])}."
+                f"as in {argument(f'plant.{key or leaf}', best[0])}"
             )
         return best[0] if best else None
 

@@ -30,6 +30,12 @@ class Rows:
     def u(self) -> Array:
         return self.signals[:, self.p :]
 
+    @property
+    def stamps(self) -> Array:
+        """The time, of rows that have one."""
+        assert self.time is not None
+        return self.time
+
     def take(self, index: Array) -> "Rows":
         """The rows at `index`. Those of one stretch stay one stretch."""
         cost, time = (None if each is None else each[index] for each in (self.cost, self.time))
@@ -81,5 +87,5 @@ def thinned(values: Array, most: int = 20_000) -> Array:
     if len(values) <= most:
         return values
     stride = len(values) / most  # one row from each so many, so that no period is met in step
-    offsets = np.arange(most) * (5**0.5 - 1) / 2 % 1 * (stride - 1)
+    offsets = np.arange(most) * (5**0.5 - 1) / 2 % 1 * (stride - 1)  # by the golden ratio
     return values[(np.arange(most) * stride + offsets).astype(int)]

@@ -77,8 +77,8 @@ def _whole_json(path: Path) -> Any:
     if path.stat().st_size > MAX_JSON_BYTES:
         return None
     text = read_text(path, MAX_JSON_BYTES)
-    try:
-        return json.loads(text)
+    try:  # without the comments and the trailing commas of a file that was edited by hand
+        return json.loads(re.sub(r"(?m)^[ \t]*//.*$|,(?=\s*[\]}])", "", text))
     except (ValueError, RecursionError):
         return None
 

@@ -52,7 +52,7 @@ class Table:
         return [i for i, cells in enumerate(tried) if tell_time(cells)]
 
     def read(self, cells: Cells) -> tuple[Rows, Unchosen]:
-        self.unchosen = Unchosen(cells.choice)
+        self.unchosen = Unchosen(cells.roles)
         cells.plain_points = self.plain_points
         values, numbers = bytearray(), bytearray()  # these grow without being copied
         done = self.start
@@ -63,7 +63,7 @@ class Table:
             numbers += lines.data
             done += len(block)
         lines = np.frombuffer(numbers, int)
-        width = len(cells.choice.signals + cells.choice.extras)
+        width = len(cells.roles.signals + cells.roles.extras)
         rows = cells.rows(np.frombuffer(values).reshape(-1, width), lines)
         if self.messages:
             cells.found.garbled += self.messages
@@ -82,16 +82,16 @@ class Table:
 
     def _clean(self, block: list[str], lines: Array, cells: Cells) -> tuple[Array, Array] | None:
         """Arrow's parser, for a block in which every line is a whole row of plain numbers."""
-        text, choice, mark = "".join(block), cells.choice, cells.mark()
+        text, roles, mark = "".join(block), cells.roles, cells.mark()
         if not self.started or "#" in text or text.isspace() or ("." in text and mark != "."):
             return None
         if mark == "," and self.delimiter != ",":
             text = text.replace(",", ".")
         if self.delimiter == " ":
             text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
-        kinds: dict[int | None, str] = dict.fromkeys(choice.signals + choice.extras, "float64")
-        kinds |= dict.fromkeys([choice.episode] + [choice.time] * bool(cells.dated), "string")
-        if choice.episode is not None and (mark == "," or choice.episode in choice.signals):
+        kinds: dict[int | None, str] = dict.fromkeys(roles.signals + roles.extras, "float64")
+        kinds |= dict.fromkeys([roles.episode] + [roles.time] * bool(cells.dated), "string")
+        if roles.episode is not None and (mark == "," or roles.episode in roles.signals):
             return None
         for kind in ("float64", "string"):  # a column that was not chosen may hold anything
             unchosen = dict.fromkeys(self.unchosen.blocks, kind)
@@ -100,23 +100,23 @@ class Table:
                 break
         if table is None:
             return None
-        if len(table[choice.y[0]]) < len(block):
+        if len(table[roles.y[0]]) < len(block):
             lines = lines[[bool(line.strip()) for line in block]]
-        if len(table[choice.y[0]]) != len(lines):
+        if len(table[roles.y[0]]) != len(lines):
             return None
         return self._convert(table.__getitem__, lines, cells), lines
 
     def _convert(self, column: Callable[[int], Any], lines: Any, cells: Cells) -> Array:
-        choice = cells.choice
+        roles = cells.roles
         unchosen = {i: lenient_numbers(column(i)) for i in self.unchosen.blocks}
         self.unchosen.add(unchosen, np.asarray(lines))
-        wanted = [*choice.signals, *(i for i in (choice.cost, choice.time) if i is not None)]
+        wanted = [*roles.signals, *(i for i in (roles.cost, roles.time) if i is not None)]
         columns = [
             column(i) if isinstance(column(i)[0], float) else cells.numbers(column(i), lines, i)
             for i in wanted
         ]
-        if choice.episode is not None:
-            columns.append(cells.labels(column(choice.episode)))
+        if roles.episode is not None:
+            columns.append(cells.labels(column(roles.episode)))
         return np.column_stack(columns)
 
     def _any(self, block: list[str], done: int, cells: Cells) -> tuple[Array, Array]:
@@ -129,7 +129,7 @@ class Table:
 
     def _rows(self, block: list[str], done: int, cells: Cells) -> Iterator[tuple[int, list[str]]]:
         """The data rows with their line numbers, each at least as wide as the header."""
-        width, signals = len(self.names), cells.choice.signals
+        width, signals = len(self.names), cells.roles.signals
         header, blank = [self.names[i].strip() for i in signals], [""] * width
         for line, row in self._split(block, done, cells.owner):
             usual = self.started and len(row) == width and row[0][:1] != "#"

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -58,7 +59,7 @@ def read_text(path: Path, limit: int) -> str:
         text = plain(file.read())
     if "\0" in text[:4096]:
         raise not_text(path)
-    return text
+    return re.sub(r"(?m)^```\w*$", "", text)  # the fence round text that was copied from a page
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from torchlqr.linalg import Array
-from torchlqr.readers.choice import Choice
+from torchlqr.readers.choice import Roles
 
 # These bound what a wide or a long file costs. The leftmost columns are kept.
 MAX_COLUMNS, MAX_CELLS = 32, 2_000_000
@@ -15,10 +15,10 @@ MAX_TRIED = 200  # columns, of which many may hold text
 class Unchosen:
     """Collects them block by block. Nothing that they hold is an error."""
 
-    def __init__(self, choice: Choice) -> None:
-        taken = {*choice.signals, *choice.extras}
-        free = [i for i, name in enumerate(choice.names) if i not in taken and name.strip()]
-        self.names = choice.names
+    def __init__(self, roles: Roles) -> None:
+        taken = {*roles.signals, *roles.extras}
+        free = [i for i, name in enumerate(roles.names) if i not in taken and name.strip()]
+        self.names = roles.names
         self.blocks: dict[int, list[Array]] = {i: [] for i in free[:MAX_TRIED]}
         self.lines: list[Array] = []
         self.rows = 0

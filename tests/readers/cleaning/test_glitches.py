@@ -192,3 +192,8 @@ def test_a_coarse_sensor_that_is_not_on_a_grid_does_not_stall():
     y[np.argmax(np.diff(y, prepend=0) == 0.0) + 1] += 1e-4  # as when readings are averaged
     assert 0.1 < np.mean(np.diff(y) == 0) < 0.5
     assert Log({"y": y, "u": u}).notes == []
+
+
+def test_a_sensor_that_is_slower_than_the_logger_does_not_stall():
+    y, u = logs(0)["late and noisy position"]
+    assert not any("stall" in note for note in Log({"y": y[::10].repeat(10), "u": u}).notes)

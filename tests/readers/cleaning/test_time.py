@@ -192,3 +192,22 @@ def test_an_input_that_is_written_only_when_it_changes_is_held():
     log = Log(topics(u=np.where(changes, TIME + 0.1 * DT, np.nan), x=x, inputs=u))
     assert np.array_equal(log.u, u)
     assert log.first.sum() == 1
+
+
+def test_a_third_of_the_rows_lost_is_not_taken_for_uneven_steps():
+    kept = ROW[NOISE < DT / 3]
+    log = stamped(TIME, kept)
+    assert np.array_equal(log.y, X[kept])
+    assert (log.dt, log.doubts) == (DT, [])
+
+
+def test_many_gaps_that_the_signals_cannot_confirm_are_doubted():
+    white = np.random.default_rng(2).normal(size=X.shape)
+    log = Log({"time": np.cumsum(1 + (NOISE > 0.8 * DT)) * DT, "x": white, "u": U})
+    assert "too many to be an accident" in log.doubts[0]
+
+
+def test_two_runs_whose_stamps_interleave_are_not_sorted_into_one():
+    log = stamped(ROW % 500 * DT + ROW // 500 * DT / 2)
+    assert np.array_equal(log.y, X)
+    assert np.flatnonzero(log.first).tolist() == [0, 500]

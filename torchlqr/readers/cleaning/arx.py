@@ -63,6 +63,7 @@ class RobustArx:
     def _fit(self, windows: Array) -> None:
         """Trimmed least squares, in which rows far from the centre weigh less (Mallows)."""
         y, X = windows[:, 0, : self.p], _regressors(windows[:, 1:])
+        # It starts from the rows without a jump, and then drops those with large errors.
         jump = 5 * np.maximum((self.step / self.scale)[: self.p], 2 * self.floor)
         calm = (np.abs(np.diff(windows[..., : self.p], axis=1)) <= jump).all((1, 2))
         if calm.sum() < max(len(calm) / 5, 3 * X.shape[1]):

@@ -14,6 +14,7 @@ from torchlqr.readers.rows import Findings, Rows
 
 LEAST_LIMIT = 7.0  # deviations, which Gaussian noise does not reach in any log
 GREATEST_LIMIT = 25.0  # heavy tails raise the limit up to this
+GAUSSIAN_MEDIAN = 0.7  # of an error's size, in deviations
 JUMP = 3.0  # ordinary steps
 NEARBY = 50  # rows: the longest burst of glitches, and what a row is compared with
 LONGEST_DELAY = 100  # rows; after a longer dead time, a plant seldom jumps within one row
@@ -102,8 +103,9 @@ class _OutlierSearch:
     def _local_limit(self, row: int) -> float:
         """Higher where all errors are larger, before the row or after it."""
         sides = self.largest[max(row - 40, 0) : row + 1], self.largest[row : row + 41]
+        # A little below the median, since the errors after a glitch are large too.
         level = max(np.sort(side)[len(side) * 2 // 5] if len(side) > 10 else 0 for side in sides)
-        return self.limit * max(level / max(self.typical, 0.7), 1)
+        return self.limit * max(level / max(self.typical, GAUSSIAN_MEDIAN), 1)
 
     def _spikes(self, column: int) -> Array:
         """Rows where an input stands out from both neighbours, if that may be a fault."""
@@ -175,7 +177,8 @@ class _OutlierSearch:
         """Whether the rows after `at` are ordinary once it holds the predicted values."""
         later = self.model.errors_from(corrected, at + 1)
         calm = np.abs(later).max() < limit
-        return bool(calm and (later**2).sum() < (errors[1:] ** 2).sum() + 9)
+        no_worse = (later**2).sum() < (errors[1:] ** 2).sum() + 3**2  # up to one chance error
+        return bool(calm and no_worse)
 
     def _burst(self, row: int, column: int) -> int:
         """For how many rows a measurement stays away before it jumps back, or 0."""

@@ -16,14 +16,13 @@ class NoClockError(Exception):
 
 def in_order(rows: Rows, scattered: bool, found: Findings) -> Rows:
     """Oldest first, with a stamp on every row that holds anything."""
-    assert rows.time is not None
-    if len(rows) > 1 and (rows.time[1:] > rows.time[:-1]).all():
+    if len(rows) > 1 and (rows.stamps[1:] > rows.stamps[:-1]).all():
         return rows
     measured = np.isfinite(rows.y[:, 0])
-    stamped = measured & np.isfinite(rows.time)
+    stamped = measured & np.isfinite(rows.stamps)
     if stamped.sum() < max(0.8 * measured.sum(), 2):
         raise NoClockError("holds too few times")
-    time = rows.time[stamped]
+    time = rows.stamps[stamped]
     steps = np.diff(time)[np.diff(np.cumsum(rows.first)[stamped]) == 0]
     forward, backward = (steps > 0).sum(), (steps < 0).sum()
     if not forward + backward:
@@ -37,14 +36,13 @@ def in_order(rows: Rows, scattered: bool, found: Findings) -> Rows:
         if (ordered := _sorted(rows, shuffled, found)) is not None:
             return ordered
     if shuffled:
-        raise NoClockError("runs now forwards and now backwards")
+        raise NoClockError("runs forwards and backwards by turns")
     return rows
 
 
 def _without_lone_stamps(rows: Rows, found: Findings) -> Rows:
-    """Forget a stamp that is far out while its neighbours are two steps apart."""
-    assert rows.time is not None
-    time, steps = rows.time.copy(), np.diff(rows.time)
+    """Correct a stamp that is far out while its neighbours are two steps apart."""
+    time, steps = rows.stamps.copy(), np.diff(rows.stamps)
     step = np.nanmedian(thinned(steps))
     lone = (steps[:-1] * steps[1:] < 0) & (np.abs(steps[:-1] + steps[1:] - 2 * step) < step / 2)
     lone &= ~rows.first[1:-1] & ~rows.first[2:] & (np.abs(steps[1:]) > 3 * step)
@@ -56,13 +54,13 @@ def _without_lone_stamps(rows: Rows, found: Findings) -> Rows:
 
 def _sorted(rows: Rows, shuffled: bool, found: Findings) -> Rows | None:
     """The rows by time, if that makes one even series of them. Pasted runs would overlap."""
-    assert rows.time is not None
-    index = np.lexsort((rows.time, np.cumsum(rows.first)))
-    before, steps = (np.diff(time)[~rows.first[1:]] for time in (rows.time, rows.time[index]))
+    index = np.lexsort((rows.stamps, np.cumsum(rows.first)))
+    before, steps = (np.diff(time)[~rows.first[1:]] for time in (rows.stamps, rows.stamps[index]))
     step = np.median(thinned(steps))
     even = (steps > step / 2).all() and np.mean(steps < 1.5 * step) > 0.9
     better = np.sum(steps > 1.5 * step) < np.sum(np.abs(before - step) > step / 2)
-    if not (even and better and (shuffled or step > 0.75 * np.median(before))):
+    interleaved = not shuffled and step <= 0.75 * np.median(before)  # two runs, by turns
+    if interleaved or not (even and better):
         return None
     early = rows.lines[1:][~rows.first[1:]][before < 0]
     found.note(f"has {found.count(early, 'row')} out of order. The rows were sorted by time.")
@@ -71,11 +69,10 @@ def _sorted(rows: Rows, shuffled: bool, found: Findings) -> Rows | None:
 
 def without_empty(rows: Rows, scattered: bool) -> Rows:
     """Drop rows that hold no signal, where the time shows that no step was lost with them."""
-    assert rows.time is not None
     if not np.isnan(rows.y[:, 0]).any():
         return rows
     filled = np.any(np.isfinite(rows.signals), axis=1)
-    steps = np.diff(rows.time[filled])
+    steps = np.diff(rows.stamps[filled])
     step = np.nanmedian(thinned(steps))
     lost = np.r_[False, ~(np.abs(steps - step) < step / 2), False][np.cumsum(filled)]
     return rows.take(filled if scattered else filled | lost)
@@ -83,8 +80,7 @@ def without_empty(rows: Rows, scattered: bool) -> Rows:
 
 def with_restarts(rows: Rows, found: Findings) -> Rows:
     """Split where time goes back by more than jitter. A lost stamp lies between its neighbours."""
-    assert rows.time is not None
-    time, known = rows.time, np.isfinite(rows.time)
+    time, known = rows.stamps, np.isfinite(rows.stamps)
     if not known.all():
         time = np.interp(np.arange(len(rows)), np.flatnonzero(known), time[known], np.nan, np.nan)
         if (outside := np.isnan(time)).any():  # such as a row of totals

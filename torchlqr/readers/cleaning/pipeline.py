@@ -6,7 +6,7 @@ import numpy as np
 
 from torchlqr.errors import InputError
 from torchlqr.linalg import Array
-from torchlqr.readers.choice import Choice, Keys
+from torchlqr.readers.choice import Keys, Roles
 from torchlqr.readers.cleaning.angles import seems_to_wrap, unwrap
 from torchlqr.readers.cleaning.glitches import without_glitches
 from torchlqr.readers.cleaning.order import NoClockError, in_order, with_restarts, without_empty
@@ -25,14 +25,12 @@ class Cleaned:
     dt: float | None
 
 
-def cleaned(
-    rows: Rows, keys: Keys, choice: Choice, clock: Clock | None, found: Findings
-) -> Cleaned:
-    y_names = choice.names_of(choice.y)
+def cleaned(rows: Rows, keys: Keys, roles: Roles, clock: Clock | None, found: Findings) -> Cleaned:
+    y_names = roles.names_of(roles.y)
     angles = find_columns(y_names, keys.angles, "angles") if keys.angles else []
     said = len(found.notes)
     try:
-        aligned = _aligned(rows, angles, keys.dt, choice, clock, found)
+        aligned = _aligned(rows, angles, keys.dt, roles, clock, found)
     except NoClockError as problem:
         assert clock is not None
         if keys.time:
@@ -45,7 +43,7 @@ def cleaned(
             f"has a column {clock.name} that {problem}, so it is not used. The rows are taken "
             "as evenly spaced; plant.dt gives their step."
         )
-        aligned = _aligned(replace(rows, time=None), angles, keys.dt, choice, None, found)
+        aligned = _aligned(replace(rows, time=None), angles, keys.dt, roles, None, found)
     rows = aligned.rows
     if rows.first.all():
         return aligned
@@ -53,7 +51,7 @@ def cleaned(
     wrapping = [i for i in unnamed if seems_to_wrap(rows, i, y_names[i], found)]
     if wrapping:  # their jumps are not glitches
         return aligned
-    rows = without_glitches(without_stalls(rows, found), choice.names_of(choice.signals), found)
+    rows = without_glitches(without_stalls(rows, found), roles.names_of(roles.signals), found)
     return replace(aligned, rows=rows)
 
 
@@ -61,7 +59,7 @@ def _aligned(
     rows: Rows,
     angles: list[int],
     dt: float | None,
-    choice: Choice,
+    roles: Roles,
     clock: Clock | None,
     found: Findings,
 ) -> Cleaned:
@@ -74,25 +72,25 @@ def _aligned(
     if angles:
         rows = replace(rows, signals=rows.signals.copy())
     for i in angles:
-        periods[i] = unwrap(rows, i, choice.names_of(choice.y)[i], found)
+        periods[i] = unwrap(rows, i, roles.names_of(roles.y)[i], found)
     if scattered:
         rows = gathered(rows, found)
-    rows = without_missing(rows, choice, found)
+    rows = without_missing(rows, roles, found)
     if clock and not rows.first.all():
-        assert rows.time is not None
-        stamps = thinned(rows.time)
-        rows, step = evenly_spaced(rows, choice.is_state, found)
+        stamps = thinned(rows.stamps)
+        rows, step = evenly_spaced(rows, roles.is_state, found)
         dt = clock.sample_time(step, stamps, dt, found)
     return Cleaned(rows, periods, dt)
 
 
-def without_missing(rows: Rows, choice: Choice, found: Findings) -> Rows:
+def without_missing(rows: Rows, roles: Roles, found: Findings) -> Rows:
     """Split where a value is missing. The last row of a stretch needs no input."""
     missing: Array = np.isnan(rows.signals)
     if not missing.any():
         return rows
-    is_input = np.isin(choice.signals, choice.u)
-    unmeasured, no_input = missing[:, ~is_input].any(1), missing[:, is_input].any(1)
+    is_input = np.isin(roles.signals, roles.u)
+    unmeasured = np.any(missing[:, ~is_input], axis=1)
+    no_input = np.any(missing[:, is_input], axis=1)
     is_last = np.append(rows.first[1:], True)
     broken = unmeasured | (no_input & ~is_last)
     if len(lines := np.setdiff1d(rows.lines[broken], found.garbled)):

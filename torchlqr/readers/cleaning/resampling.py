@@ -10,10 +10,9 @@ from torchlqr.readers.rows import Findings, Rows, thinned
 
 def resampled(rows: Rows, step: float) -> Rows:
     """Each stretch at even steps from its first row."""
-    assert rows.time is not None
     pieces = []
     for stretch in rows.stretches():
-        time = np.maximum.accumulate(rows.time[stretch] - rows.time[stretch.start])
+        time = np.maximum.accumulate(rows.stamps[stretch] - rows.stamps[stretch.start])
         grid = step * np.arange(int(time[-1] / step + 1e-6) + 1)
         columns = [np.interp(grid, time, y) for y in rows.y[stretch].T]
         columns += [_held(grid, time, u) for u in _inputs_and_cost(rows, stretch)]
@@ -40,7 +39,8 @@ def _held(grid: Array, time: Array, values: Array) -> Array:
     result = np.where(at >= 0, values[at], np.nan)
     changes = np.flatnonzero(np.searchsorted(time, grid[1:]) - 1 > at[:-1])
     known = np.nan_to_num(values)
-    area = np.r_[0, np.cumsum(known[:-1] * np.diff(time))][at] + known[at] * (grid - time[at])
+    integral = np.r_[0, np.cumsum(known[:-1] * np.diff(time))]
+    area = integral[at] + known[at] * (grid - time[at])
     means = np.diff(area)[changes] / np.diff(grid)[changes]
     result[changes] = np.where(np.isnan(result[changes]), np.nan, means)
     return result
@@ -63,7 +63,7 @@ def gathered(rows: Rows, found: Findings) -> Rows:
     leader = np.isfinite(rows.y).sum(0).argmin()
     pieces = []
     for stretch in rows.stretches():
-        time = rows.time[stretch] - rows.time[stretch.start]
+        time = rows.stamps[stretch] - rows.stamps[stretch.start]
         source = np.flatnonzero(np.isfinite(rows.y[stretch, leader]))
         source = source[np.argsort(time[source], kind="stable")]
         columns = [*rows.y[stretch].T, *_inputs_and_cost(rows, stretch)]
@@ -83,10 +83,11 @@ def _at(grid: Array, time: Array, values: Array, is_input: bool) -> Array:
     index = index[np.argsort(time[index], kind="stable")]
     if not len(index):
         return np.full(len(grid), np.nan)
-    time, values = _snapped(grid, time[index], 0.25 if is_input else 0.5), values[index]
+    lead = 0.25 if is_input else 0.5  # an input follows its measurement, as a rule
+    time, values = _snapped(grid, time[index], lead), values[index]
     steps = np.diff(time, append=np.inf)
     step = np.median(thinned(steps))
-    steady = np.mean(np.abs(steps[:-1] - step) < step / 2) > 0.8 if len(time) > 10 else False
+    steady = len(time) > 10 and np.mean(np.abs(steps[:-1] - step) < step / 2) > 0.8
     at = np.searchsorted(time, grid, "right") - 1
     if is_input:  # one that is written only when it changes has no step to miss
         lost = steady & (grid - time[at] > 0.99 * step) & (steps[at] > 1.5 * step)

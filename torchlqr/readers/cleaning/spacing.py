@@ -2,14 +2,18 @@
 
 import numpy as np
 
+from torchlqr.identification.regression import Regression, lagged
 from torchlqr.linalg import Array
 from torchlqr.readers.cleaning.order import NoClockError
 from torchlqr.readers.cleaning.resampling import resampled
 from torchlqr.readers.rows import Findings, Rows, thinned
 
-JITTER = 0.2  # of a step
+JITTER = 0.2  # of a step: a stamp that is off by less counts as on time
+MOSTLY = 0.8  # of the steps; with fewer on time, the stamps are not even ones with a few gaps
 LONGEST_BRIDGE = 4.5  # steps; resampling spans no longer gap
 FEW_GAPS = 0.04  # of the steps; a fit to outputs can use no short stretch, so more are bridged
+MOST_GAPS = 0.55  # of the steps; beyond half, even confirmed gaps leave too little
+BLOCK = 16  # steps, over which errors that add up grow fourfold
 
 
 def evenly_spaced(rows: Rows, is_state: bool, found: Findings) -> tuple[Rows, float]:
@@ -24,23 +28,24 @@ def evenly_spaced(rows: Rows, is_state: bool, found: Findings) -> tuple[Rows, fl
         return rows, float(np.nanmean(steps))
 
     steady = np.mean(np.abs(usual - step) < JITTER * step)
-    real = _are_real(rows, steps) if steady < 1 - FEW_GAPS else None
+    confirmed = _signals_confirm(rows, steps) if steady < 1 - FEW_GAPS else None
     # Odd stamps on even rows; then truly uneven steps; and last, even steps with gaps.
-    if (real is False or (real is None and steady < 0.8)) and _keeps_a_beat(steps):
-        return _on_the_beat(rows, steps, found)
-    if real is False:
+    if (confirmed is False or (confirmed is None and steady < MOSTLY)) and _is_periodic(steps):
+        return _with_unsteady_stamps(rows, steps, found)
+    if confirmed is False:
         found.note(
             "has uneven time stamps, but its signals move as in even steps. Its rows are taken as "
             "evenly spaced."
         )
         gaps = steps > LONGEST_BRIDGE * np.nanmean(steps)
         return _split(rows, gaps, found), float(np.nanmean(steps[~gaps]))
-    if steady < 0.8:
+    if steady < MOSTLY:
         least = float(np.quantile(usual[usual > 0], 0.2))
-        if np.mean(np.abs(usual / least - np.maximum(np.round(usual / least), 1)) < JITTER) < 0.9:
+        multiples = np.maximum(np.round(usual / least), 1)
+        if np.mean(np.abs(usual / least - multiples) < JITTER) < 0.9:
             return _from_uneven(rows, steps, float(np.median(usual[usual > 0])), found)
         step = least  # every step is a multiple of it, so rows were lost
-    return _with_lost_rows(rows, steps, step, is_state, bool(real), found)
+    return _with_lost_rows(rows, steps, step, is_state, bool(confirmed), found)
 
 
 def _with_lost_rows(
@@ -53,13 +58,14 @@ def _with_lost_rows(
     few = max(FEW_GAPS * len(rows), 20)
     counted = found.count(rows.lines[gaps], "gap")
     if not is_state and short.sum() > few:
-        if np.any(rows.u[short] != rows.u[np.roll(short, -1)], axis=1).sum() > few / 2:
+        inputs_moved = np.any(rows.u[short] != rows.u[np.roll(short, -1)], axis=1)
+        if inputs_moved.sum() > few / 2:
             found.doubt(
                 f"has {counted} in its time, too many to split it at, and what the inputs did in "
                 "them is not known. Record again without losing rows."
             )
         return _from_uneven(rows, steps, step, found)
-    if gaps.sum() > max(few, 0.55 * len(rows) if confirmed else 0):
+    if gaps.sum() > max(few, MOST_GAPS * len(rows) if confirmed else 0):
         found.doubt(
             f"has {counted} in its time, too many to be an accident. Record again at a steady "
             "rate; or, if only the stamps are uneven, set plant.time=false and give plant.dt."
@@ -69,8 +75,7 @@ def _with_lost_rows(
 
 def _steps(rows: Rows) -> Array:
     """The time since the row before, or NaN at the start of a stretch."""
-    assert rows.time is not None
-    steps = np.diff(rows.time, prepend=np.nan)
+    steps = np.diff(rows.stamps, prepend=np.nan)
     steps[rows.first] = np.nan
     return steps
 
@@ -85,16 +90,17 @@ def _without_repeats(rows: Rows, found: Findings) -> Rows:
     return rows.take(~repeats)
 
 
-def _keeps_a_beat(steps: Array) -> bool:
-    """Whether even rows have coarse or late stamps: these bunch, or their errors do not add up."""
+def _is_periodic(steps: Array) -> bool:
+    """Whether even rows have coarse or late stamps: these repeat, or their errors do not add up."""
     steps = steps[np.isfinite(steps)]
     if np.mean(steps == 0) > 0.05:
         return True
-    if len(steps) < 64:
+    if len(steps) < 4 * BLOCK:
         return False
-    sums = steps[: len(steps) // 16 * 16].reshape(-1, 16).sum(1)
-    step = np.median(sums) / 16
-    return bool(np.quantile(abs(sums - 16 * step), 0.85) < 2 * np.quantile(abs(steps - step), 0.9))
+    sums = steps[: len(steps) // BLOCK * BLOCK].reshape(-1, BLOCK).sum(1)
+    step = np.median(sums) / BLOCK
+    block_error = np.quantile(np.abs(sums - BLOCK * step), 0.85)
+    return bool(block_error < 2 * np.quantile(np.abs(steps - step), 0.9))
 
 
 def _rough_step(steps: Array) -> float:
@@ -103,10 +109,10 @@ def _rough_step(steps: Array) -> float:
     return float(np.median([piece.mean() for piece in pieces]) or np.abs(steps).mean())
 
 
-def _on_the_beat(rows: Rows, steps: Array, found: Findings) -> tuple[Rows, float]:
+def _with_unsteady_stamps(rows: Rows, steps: Array, found: Findings) -> tuple[Rows, float]:
     step = _rough_step(steps[np.isfinite(steps)])
     slack = 1.0 if np.mean(steps < step / 10) > 0.05 else 0.6  # bunched stamps say less
-    for _ in range(3):
+    for _ in range(3):  # the step and the gaps depend on each other
         gaps = _gaps(steps, step, slack) & (steps > step)
         step = _mean_step(rows.split(gaps), step)
     found.note("has coarse or unsteady time stamps. Its rows are taken as evenly spaced.")
@@ -124,14 +130,13 @@ def _gaps(steps: Array, step: float, slack: float = 0.5) -> Array:
 
 def _mean_step(rows: Rows, roughly: float) -> float:
     """Measured between rows at which the clock has just moved on."""
-    assert rows.time is not None
     ticks = np.flatnonzero(_steps(rows) > roughly / 2)
     unbroken = np.diff(np.cumsum(rows.first)[ticks]) == 0
     if not unbroken.any():
         if (_steps(rows) == 0).any():
             raise NoClockError("hardly moves")
         return roughly
-    return float(np.diff(rows.time[ticks])[unbroken].sum() / np.diff(ticks)[unbroken].sum())
+    return float(np.diff(rows.stamps[ticks])[unbroken].sum() / np.diff(ticks)[unbroken].sum())
 
 
 def _split(rows: Rows, gaps: Array, found: Findings) -> Rows:
@@ -155,7 +160,7 @@ def _from_uneven(rows: Rows, steps: Array, step: float, found: Findings) -> tupl
     return resampled(_split(rows, gaps, found), step), step
 
 
-def _are_real(rows: Rows, steps: Array) -> bool | None:
+def _signals_confirm(rows: Rows, steps: Array) -> bool | None:
     """Whether the plant moves otherwise in the odd steps, or None if the log cannot tell.
 
     It does not where the stamps are those of a receiver, or of a simulation's wall clock.
@@ -163,18 +168,17 @@ def _are_real(rows: Rows, steps: Array) -> bool | None:
     t = thinned(np.flatnonzero(~rows.first[1:] & ~rows.first[:-1]) + 1, 5000)
     if len(t) < 30 * rows.signals.shape[1]:
         return None
-    oddity = np.abs(steps[t] - np.quantile(steps[t], 0.5, method="lower"))
-    plain = oddity <= np.quantile(oddity, 1 / 3)
-    odd = ~plain & (oddity > JITTER * _rough_step(steps[t]))
+    offset = np.abs(steps[t] - np.quantile(steps[t], 0.5, method="lower"))
+    regular = offset <= np.quantile(offset, 1 / 3)
+    odd = ~regular & (offset > JITTER * _rough_step(steps[t]))
     if odd.sum() < 20:
         return None
-    terms = np.hstack([rows.signals[t - 1], rows.signals[t - 2]])
-    terms = np.column_stack([np.ones(len(t)), (terms - terms.mean(0)) / (terms.std(0) + 1e-300)])
+    # An ARX model of the regular steps, tried on the odd ones.
+    X = lagged(rows.signals, t, (1, 2))
     moves = rows.y[t] - rows.y[t - 1]
-    errors = moves - terms @ np.linalg.lstsq(terms[plain], moves[plain])[0]
-    usual, there, size = (
-        np.median(abs(each), axis=0) for each in (errors[plain], errors[odd], moves)
-    )
-    if (there > 2 * usual + 0.01 * size).any():
+    errors = np.abs(moves - X @ Regression.of(X[regular], moves[regular]).coefficients.T)
+    regular_error, odd_error = np.median(errors[regular], axis=0), np.median(errors[odd], axis=0)
+    move = np.median(np.abs(moves), axis=0)
+    if (odd_error > 2 * regular_error + 0.01 * move).any():
         return True
-    return False if (there < 0.05 * size).any() else None
+    return False if (odd_error < 0.05 * move).any() else None

@@ -63,6 +63,10 @@ def test_several_logs_are_cleaned_each_by_itself_and_joined_as_stretches():
     assert [note[:26] for note in log.notes] == ["Log 2 has its newest row f"]
 
 
+def test_a_log_without_a_time_joins_others_once_it_is_given_one():
+    assert Log([Log(FRAME[:500]), Log(FRAME[500:], time=False)], dt=DT).dt == DT
+
+
 def test_the_angles_of_several_logs_lie_on_one_turn():
     below = FRAME[500:].assign(x1=X[500:, 0] / 100 - 0.5)
     parts = [each.assign(x1=each["x1"] % (2 * np.pi)) for each in (FRAME[:500], below)]

@@ -1,4 +1,4 @@
-"""The cleaned signals of one log, and of several that are joined."""
+"""The cleaned contents of one log, and of several that are joined."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +17,7 @@ SAME_RATE = 0.02  # jitter moves a measured sample time by less than this share
 
 
 @dataclass(eq=False, repr=False)
-class Signals:
+class Contents:
     """The attributes of a `Log`, which describes them."""
 
     name: str
@@ -39,25 +39,25 @@ class Signals:
     doubts: list[str]
 
 
-def read_signals(data: Any, keys: Keys, number: int | None = None, clean: bool = True) -> Signals:
+def read_contents(data: Any, keys: Keys, number: int | None = None, clean: bool = True) -> Contents:
     """`number` tells apart tables in a list, which have no name."""
     path = path_of(data)
     title = f"Log {number}" if number else "The log"
     owner, found = str(path or title), Findings(path.name if path else title)
     with open_columns(data, keys, found) as source:
-        choice, found.unit = keys.choose(source.names, owner, source.dated), source.unit
-        cells = Cells(owner, choice, keys.decimal, found)
+        roles, found.unit = keys.choose(source.names, owner, source.dated), source.unit
+        cells = Cells(owner, roles, keys.decimal, found)
         rows, unchosen = source.read(cells)
     if not len(rows):
         raise InputError(f"{owner} has too few rows: none holds numbers in the chosen columns.")
-    for name, column in zip(choice.names_of(choice.signals), rows.signals.T, strict=True):
+    for name, column in zip(roles.names_of(roles.signals), rows.signals.T, strict=True):
         if np.isnan(column[0]) and np.isnan(column).all():
             raise InputError(f"{owner} has no number in its column {name}. Choose another.")
 
     if clean:
-        result = cleaned(rows, keys, choice, cells.clock, found)
+        result = cleaned(rows, keys, roles, cells.clock, found)
     else:
-        result = Cleaned(without_missing(rows, choice, found), np.zeros(rows.p), keys.dt)
+        result = Cleaned(without_missing(rows, roles, found), np.zeros(rows.p), keys.dt)
     rows = result.rows
     if rows.first.all():
         problem = (
@@ -65,15 +65,15 @@ def read_signals(data: Any, keys: Keys, number: int | None = None, clean: bool =
             "missing values, and the columns chosen as plant.episode and plant.time."
         )
         raise InputError(" ".join([problem, *found.notes]))
-    return Signals(
+    return Contents(
         name=path.name if path else f"log {number}" if number else "log",
-        is_state=choice.is_state,
-        y_names=choice.names_of(choice.y),
-        u_names=choice.names_of(choice.u),
-        d_names=choice.names_of(choice.d),
+        is_state=roles.is_state,
+        y_names=roles.names_of(roles.y),
+        u_names=roles.names_of(roles.u),
+        d_names=roles.names_of(roles.d),
         y=rows.y,
-        u=rows.u[:, : len(choice.u)],
-        d=rows.u[:, len(choice.u) :],
+        u=rows.u[:, : len(roles.u)],
+        d=rows.u[:, len(roles.u) :],
         others=unchosen.at(rows.lines),
         cost=rows.cost,
         first=rows.first,
@@ -86,7 +86,7 @@ def read_signals(data: Any, keys: Keys, number: int | None = None, clean: bool =
     )
 
 
-def joined(logs: list[Signals]) -> Signals:
+def joined(logs: list[Contents]) -> Contents:
     """One after the other, with no transition from one to the next."""
     head = logs[0]
     if len(logs) == 1:
@@ -118,7 +118,7 @@ def joined(logs: list[Signals]) -> Signals:
     )
 
 
-def _require_alike(a: Signals, b: Signals) -> None:
+def _require_alike(a: Contents, b: Contents) -> None:
     if _columns(a).casefold() != _columns(b).casefold():
         raise InputError(
             f"Logs of one plant need the same columns, but {a.name} has {_columns(a)}, and "
@@ -127,8 +127,8 @@ def _require_alike(a: Signals, b: Signals) -> None:
     if (a.dt is None) != (b.dt is None):
         timed, untimed = (a, b) if a.dt else (b, a)
         raise InputError(
-            f"{timed.name} is sampled every {timed.dt:g} s, but {untimed.name} has no time. If "
-            f"its sample time is the same, set plant.dt={timed.dt:g}."
+            f"{timed.name} is sampled every {timed.dt:g} s, but {untimed.name} has no time. Set "
+            f"plant.dt={timed.dt:g} if its sample time is the same."
         )
     if a.dt and b.dt and abs(b.dt / a.dt - 1) > SAME_RATE:
         raise InputError(
@@ -137,7 +137,7 @@ def _require_alike(a: Signals, b: Signals) -> None:
         )
 
 
-def _columns(log: Signals) -> str:
+def _columns(log: Contents) -> str:
     measured = "states" if log.is_state else "outputs"
     roles = {measured: log.y_names, "inputs": log.u_names, "disturbances": log.d_names}
     return " and ".join(f"the {role} {', '.join(names)}" for role, names in roles.items() if names)
