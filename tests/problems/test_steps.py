@@ -8,7 +8,7 @@ import scipy.signal
 
 from benchmarks.linear_rigs import MEASURED
 from tests.helpers import environment, rig_log
-from torchlqr import Controller, Log, check, design, identify, learn
+from torchlqr import Controller, Log, Plant, check, design, identify, learn
 
 WISHES = {"max_error": 1, "max_effort": 3, "track": "y", "u_min": -9, "u_max": 9}
 
@@ -59,6 +59,25 @@ def test_a_transfer_function_gets_an_observer_that_tracks(system):
     assert abs(sensitivity(1)) < 1e-6
     assert check(c, system([2], [3, 4, 1])).level == "trusted"
     assert check(c, system([-2], [3, 4, 1])).level == "rejected"
+
+
+def test_a_gain_is_judged_on_another_plant():
+    gain = learn(Plant(1.2, 1, discrete=True), samples=500).controller
+    assert check(gain, Plant(1.3, 1, discrete=True)).level == "trusted"
+    assert check(gain, Plant(1.2, 4, discrete=True)).level == "rejected"
+    assert check(gain, Plant(1.2, 1, discrete=True), Q=1, R=100).level == "doubtful"
+
+
+def test_a_disturbance_is_measured_after_the_outputs():
+    random = np.random.default_rng(0)
+    u, wind = random.normal(size=(2, 200)).repeat(4, 1)
+    y = scipy.signal.lfilter([0, 0.2], [1, -0.8], u + 2 * wind) + 0.01 * random.normal(size=800)
+    columns = {"y": y, "u": u, "wind": wind}
+    c = learn(columns, outputs="y", disturbances="wind", **WISHES).controller
+    assert c.y_names == ["y", "wind"]
+    assert check(c, columns, disturbances="wind").level == "trusted"
+    c.reset([0, 0], [0])
+    assert c.step([0, 1], 0) < -1  # it acts before the output has moved
 
 
 def test_several_logs_are_one_plant():

@@ -18,13 +18,14 @@ from torchlqr.control.equilibrium import with_operating_point
 from torchlqr.control.goal import BRYSON, GOAL_KEYS, Goal, numbered, with_bryson
 from torchlqr.control.matrices import cost_matrix, has_weights
 from torchlqr.control.model import Model
-from torchlqr.control.plant import note_default_weights
+from torchlqr.control.plant import Plant, note_default_weights
 from torchlqr.control.systems import as_model, is_system
 from torchlqr.errors import InputError, suggestion
 from torchlqr.identification.excitation import require_variety
 from torchlqr.identification.fit import fit_outputs, fit_states, misfit_of
 from torchlqr.problems.keys import refuse, tracked
 from torchlqr.readers.choice import LOG_KEYS
+from torchlqr.readers.columns import as_names
 from torchlqr.readers.logs import Log
 from torchlqr.settings import Count, Index, Positive, build
 
@@ -105,7 +106,7 @@ def design(model: Any, *, dt: float | None = None, **wishes: Any) -> Controller:
 
 
 def check(controller: Controller, log_or_model: Any, **keys: Any) -> Verdict:
-    """Whether to trust any controller on a log, a model from `identify`, or a known system.
+    """Whether to trust any controller on a log, a model from `identify`, a system or a `Plant`.
 
     Stability, margins and limits are judged. Given Q and R, so is the cost of a controller that
     does not track. `keys` also takes max_sensitivity, and the keywords of `Log`. The controller
@@ -118,6 +119,8 @@ def check(controller: Controller, log_or_model: Any, **keys: Any) -> Verdict:
         )
     _require_known(keys, {*_WISHES, *LOG_KEYS}, "check")
     wishes = with_bryson({key: keys.pop(key) for key in _WISHES if key in keys})
+    if isinstance(plant := log_or_model, Plant):
+        log_or_model = replace(Model.of_state(plant.A, plant.B, plant.D0), dt=plant.dt)
     if isinstance(log_or_model, Model) or is_system(log_or_model):
         refuse(keys, [key for key in keys if key != "dt"], "a model")
         model = as_model(log_or_model, keys.get("dt"), usual_dt=controller.dt)
@@ -196,7 +199,7 @@ def _as_log(data: Any, columns: Mapping[str, Any], controller: Controller | None
         refuse(columns, LOG_KEYS, "a Log that is already read, but to Log(...) itself")
         return data
     if controller and not {"states", "outputs"} & columns.keys():
-        p = len(controller.y_names) - len(columns.get("disturbances") or ())
+        p = len(controller.y_names) - len(as_names(columns.get("disturbances") or []))
         columns = {"outputs": controller.y_names[:p], "inputs": controller.u_names, **columns}
     return Log(data, **columns)
 
