@@ -18,7 +18,7 @@ def test_the_main_job_writes_its_folder_and_table(cli):
     assert not shown.failed
     assert "\r" not in shown.err  # no progress bar outside a terminal
     assert [summary[key] for key in ("format", "plant", "algo", "engine", "sampler")] == [
-        2, "ex2", "single_timescale", "fused", "stationary",
+        3, "ex2", "single_timescale", "fused", "stationary",
     ]  # fmt: skip
     assert [seed["seed"] for seed in summary["seeds"]] == list(range(5, 15))
     best = min(summary["seeds"], key=lambda seed: seed["cost_gap"])
