@@ -54,7 +54,7 @@ def test_the_page_of_a_step_test():
     assert f"{NAME}: the model fits to {fit:.1f}%" in page.texts
     assert len(summary["robustness"]["plausible"]) > 3
 
-    rows = page.texts.index(f"rise time of {NAME}")
+    rows = page.texts.index(f"peak error of {NAME}, under load")
     gentler, chosen, bolder = (float(text.split()[0]) for text in page.texts[rows + 1 : rows + 4])
     assert gentler > chosen > bolder
     # Each key gives the design that stands under it.

@@ -19,7 +19,7 @@ from torchlqr.problems.problem import Problem
 from torchlqr.problems.simulators import SimulatorKeys, from_registered, from_simulator
 from torchlqr.problems.steps import STRUCTURE_KEYS
 from torchlqr.readers.choice import LOG_KEYS, Keys
-from torchlqr.readers.logs import Log, unmended
+from torchlqr.readers.logs import Log, uncleaned
 from torchlqr.readers.plants import KEYS, load_plant
 from torchlqr.settings import Count, Index, NonNegative, build
 
@@ -96,7 +96,7 @@ def _data(name: str, given: Values, own: Values) -> Problem:
     if has_weights(given) and keys["cost"]:
         raise InputError("Give either plant.cost or the weights plant.Q and plant.R, not both.")
     old = own.get("mend") is False
-    data = (unmended if old else Log)(_paths(own["path"], name), **keys)
+    data = (uncleaned if old else Log)(_paths(own["path"], name), **keys)
     return from_log(name, data, {**given, **_only(own, STRUCTURE_KEYS)}, as_it_stands=old)
 
 

@@ -118,6 +118,3 @@ class Log(Contents):
 def uncleaned(path: Path, **keys: Any) -> Log:
     """The log with every row as it stands, as runs of format 1 read it."""
     return Log(read_contents(path, build(Keys, keys | {"time": False}, "plant."), clean=False))
-
-
-unmended = uncleaned
