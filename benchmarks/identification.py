@@ -2,7 +2,7 @@
 
 python -m benchmarks.identification [FILE ...]
 
-Each FILE is a measured log with two columns: an input and an output.
+Each FILE is a measured log: its inputs, then as many outputs.
 """
 
 import contextlib
@@ -86,25 +86,50 @@ def on_file(path: str) -> list[str]:
     return [f"{max(fit(model, y[seen:], u[seen:]) for model in each):.1f}" for each in models]
 
 
-def large() -> str:
-    """The whole of `learn`, verdict included, on a random plant of order 8 with two inputs."""
-    random, rows = np.random.default_rng(0), 10**6
-    u = random.normal(size=(rows, 2))
-    y = 0.1 * random.normal(size=(rows, 4))
-    for angle in 0.05, 0.2, 0.5, 1.0:
-        push = (u + 0.3 * random.normal(size=u.shape)) @ random.normal(size=(2, 2)) @ [1, 1j]
+def on_steps(count: int = 40) -> str:
+    """Single steps of random plants with up to four lags, under sensor noise and a drifting load."""
+    random, rows, found = np.random.default_rng(0), 600, []
+    u = 1.0 * (np.arange(rows) >= 60)
+    for _ in range(count):
+        shares = random.dirichlet(np.full(random.integers(2, 6), 0.7))
+        delay, lags = round(100 * shares[0]), (100 * shares[1:]).clip(min=0.3)
+        sampled = scipy.signal.ZerosPolesGain([], -1 / lags, 1 / lags.prod()).to_ss().to_discrete(1)
+        load = scipy.signal.lfilter([0.001], [1, -0.995], random.normal(size=rows))
+        y = scipy.signal.dlsim(sampled, np.pad(u, (delay, 0))[:rows] + load)[1]
+        start = time.perf_counter()
+        model = ours(y + 0.005 * random.normal(size=y.shape), u[:, None], 0)
+        seconds, z = time.perf_counter() - start, np.exp(1j * np.geomspace(1e-3, 3, 200))
+        states = np.linalg.solve(z[:, None, None] * np.eye(len(lags)) - sampled.A, sampled.B)
+        true = (sampled.C @ states)[:, 0, 0] / z**delay
+        at = np.argmax(np.unwrap(np.angle(true)) < -5 / 6 * np.pi)
+        best, *others = (each.transfer(z[[at]]).item() for each in (model, *model.plausible))
+        found.append([abs(true[at] / best - 1), np.abs(np.array(others) / best - 1).max(), seconds])
+    (error, spread, seconds), (errors, spreads, _) = np.median(found, 0), np.transpose(found)
+    within = (errors <= spreads).sum()
+    return f"error {error:.1%}, spread {spread:.1%}, {within} of {count} within it, {seconds:.1f} s"
+
+
+def large(rows: int, outputs: int, inputs: int) -> str:
+    """The whole of `learn`, verdict included, on a random plant with two resonances an input."""
+    random = np.random.default_rng(0)
+    u = random.normal(size=(rows, inputs))
+    y = 0.1 * random.normal(size=(rows, outputs))
+    for angle in np.geomspace(0.05, 1.0, 2 * inputs):
+        push = (u + 0.3 * random.normal(size=u.shape)) @ random.normal(size=(inputs, 2)) @ [1, 1j]
         mode = scipy.signal.lfilter([0, 0.1], [1, -0.97 * np.exp(1j * angle)], push)
-        y += np.outer(mode, [1, 1j] @ random.normal(size=(2, 4))).real
+        y += np.outer(mode, [1, 1j] @ random.normal(size=(2, outputs))).real
     start = time.perf_counter()
     result = torchlqr.learn(torchlqr.Log({"y": y, "u": u}, outputs="y"), Q=1, R=1)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     seconds = time.perf_counter() - start
-    return f"{seconds:.0f} s, {memory:.2f} GB, {result.model}, {result.verdict.level}"
+    return f"{seconds:.0f} s, {memory:.2f} GB, {result.model!r}, {result.verdict.level}"
 
 
 def main() -> None:
     logging.disable(logging.WARNING)
-    print(f"A million rows with four outputs: {large()}\n")
+    print(f"Step tests, where the phase is -150 degrees: {on_steps()}")
+    print(f"20,000 rows with twelve outputs: {large(20_000, 12, 4)}")
+    print(f"A million rows with four outputs: {large(10**6, 4, 2)}\n")
     print(
         "| rig | fit | cost gap (worst) | seconds | SIPPY's fit | its gap (worst) | its seconds |"
     )

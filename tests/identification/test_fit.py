@@ -3,13 +3,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
 
 from benchmarks.linear_rigs import MEASURED, WHOLE
 from tests.helpers import rig_log
 from torchlqr.control.design import lqg
 from torchlqr.control.goal import Goal
+from torchlqr.errors import InputError
 from torchlqr.identification.autoregression import Signals
-from torchlqr.identification.fit import fit_outputs
+from torchlqr.identification.fit import fit_outputs, fit_states
 from torchlqr.identification.predictor import Predictor
 
 
@@ -89,6 +91,53 @@ def test_the_predictors_slopes_match_finite_differences():
     )
     predictor = Predictor(F, G, C, random.normal(size=2))
     z = Signals.of(random.normal(size=(60, 2)), random.normal(size=(60, 1)), np.arange(60) == 0).z
-    gram, step = predictor.slopes(z, np.eye(2)), random.normal(size=23)
-    up, down = ((predictor.moved(h * step).errors(z)[0] ** 2).sum() for h in (1e-6, -1e-6))
-    assert (up - down) / 2e-6 == pytest.approx(-2 * gram[-1, :-1] @ step, rel=1e-5)
+    step = random.normal(size=predictor.step_size)
+    up, down = (predictor.moved(h * step).errors(z)[0] for h in (1e-6, -1e-6))
+    change = ((up**2).sum() - (down**2).sum()) / 2e-6
+    assert change == pytest.approx(-2 * predictor.slope(z, np.eye(2)) @ step, rel=1e-5)
+
+
+@pytest.mark.parametrize("fit_of", [fit_outputs, fit_states])
+def test_a_measured_disturbance_that_the_input_follows(fit_of):
+    random = np.random.default_rng(0)
+    d = 5 + scipy.signal.lfilter([1], [1, -0.9], random.normal(size=(1500, 1)), axis=0)
+    u = random.normal(size=d.shape) - d
+    pushes = 0.5 * u + 2 * d + 0.05 * random.normal(size=d.shape)
+    y = 7 + scipy.signal.lfilter([0, 1], [1, -0.8], pushes, axis=0)
+    model = fit_of(y, u, np.arange(1500) == 0, d=d, every=2)
+    for each in model, *model.plausible:
+        assert each.transfer(np.ones(1))[0, 0] == pytest.approx([2.5, 10], rel=0.03)
+        assert each.y0 == pytest.approx(7 + 2.5 * each.u0 + 10 * each.d0, abs=0.1)
+    assert model.dynamics()["time_constants"] == pytest.approx([-0.5 / np.log(0.8)], rel=0.02)
+    with pytest.raises(InputError, match=r"Column 1 of plant\.disturbances is constant"):
+        fit_of(y, u, np.arange(1500) == 0, d=2 * u)
+
+
+@pytest.mark.parametrize("fit_of", [fit_outputs, fit_states])
+def test_the_plausible_models_lie_about_three_standard_errors_out(fit_of):
+    random = np.random.default_rng(0)
+    u, noise = random.normal(size=(2, 1000, 1))
+    y = scipy.signal.lfilter([0, 1], [1, -0.5], u + 0.5 * noise, axis=0)
+    model = fit_of(y, u, np.arange(1000) == 0)
+    changes = [
+        each.transfer(np.array([1e6])) - model.transfer(np.array([1e6])) for each in model.plausible
+    ]
+    assert 2 < 1e6 * np.abs(changes).max() / (0.5 / np.sqrt(1000)) < 6
+
+
+def test_a_drift_does_not_make_the_plausible_gains_wild():
+    random = np.random.default_rng(0)
+    u, noise, drift = random.normal(size=(3, 1000, 1))
+    y = scipy.signal.lfilter([0, 1], [1, -0.5], u, axis=0) + 0.05 * noise + 0.03 * drift.cumsum(0)
+    model = fit(y, u)
+    gains = [each.dynamics()["gains"][0][0] for each in (model, *model.plausible)]
+    assert gains == pytest.approx([2] * len(gains), rel=0.05)
+
+
+def test_a_drifting_position_is_shown_as_integrating():
+    random = np.random.default_rng(0)
+    u, noise = random.normal(size=(2, 1000, 1))
+    y = scipy.signal.lfilter([0, 1], [1, -1.7, 0.7], u + 0.3 + 0.01 * noise, axis=0)
+    model = fit(y, u)
+    assert model.dynamics()["integrators"] == [[1]]
+    assert model.u0 == pytest.approx([-0.3], abs=0.01)

@@ -47,10 +47,11 @@ def dynamics(model: "Model") -> dict[str, Any]:
     }
 
 
-def modal_shares(core: "Model") -> tuple[Array, Array]:
+def modal_shares(core: "Model", lowest: float = SLOWEST_RATE) -> tuple[Array, Array]:
     """The poles, and each one's largest share of an input's effect near its own frequency.
 
     It is read at twice that frequency too, as a resonance next to it may hide it at its own.
+    `lowest` is the least frequency to read it at.
     """
     poles, modes = np.linalg.eig(core.A)
     left, right = core.C @ modes, np.linalg.pinv(modes, rtol=1e-30) @ core.inputs()
@@ -59,7 +60,7 @@ def modal_shares(core: "Model") -> tuple[Array, Array]:
     frequencies = np.abs(np.log(np.where(poles == 0, FASTEST_POLE, poles) + 0j))
     shares = []
     for multiple in 1, 2:
-        z = (1 + NEAR_ZERO) * np.exp(1j * (multiple * frequencies).clip(SLOWEST_RATE, np.pi))
+        z = (1 + NEAR_ZERO) * np.exp(1j * (multiple * frequencies).clip(lowest, np.pi))
         own = residues / np.abs(z - upper)[:, None, None]
         shares.append(own / np.abs(core.transfer(z)).clip(min=1e-300))
     return poles, np.max(shares, axis=(0, 2, 3))

@@ -19,6 +19,8 @@ RULED_OUT = 10.0
 # A mode this near to the unit circle, with less than this share of the inputs' effect at its own
 # frequency, is noise. Unless it grows by more e-folds over the log than chance would show.
 LASTING, NOISE_SHARE, CHANCE_GROWTH = 0.02, 0.2, 10.0
+DECAYS = 3  # e-folds over the log, with which the best model may keep such a mode
+SEEN = 30  # radians over the whole log: a lower frequency shows mostly chance
 FREQUENCIES = 24
 BAND = 100  # the highest frequency that matters, over the lowest at which a loop may cross over
 
@@ -56,15 +58,15 @@ class Fits(NamedTuple):
 
         A drift or a hum fits as such a pole, which a zero nearly cancels. It may lie outside, and
         a draw parts it from its zero. Either would show a mode that no controller can hold. So in
-        the others, and in the best if it does not decay there, it is moved inside and out of the
+        the others, and in the best if it hardly decays there, it is moved inside and out of the
         inputs' reach. A driven mode of the best that is much slower than the log is an integrator.
         """
-        poles, shares = modal_shares(self.best.model)
+        poles, shares = modal_shares(self.best.model, min(SEEN / rows, LASTING))
         radii, largest = np.abs(poles), 1 - 1 / rows
         is_drift = (shares < NOISE_SHARE) & (np.abs(radii - 1) < LASTING)
         is_drift &= radii < 1 + CHANCE_GROWTH / rows
         inside = poles / (radii / largest).clip(min=1)
-        best = _moved(self.best, inside[is_drift & (radii > largest)], driven=False)
+        best = _moved(self.best, inside[is_drift & (radii > 1 - DECAYS / rows)], driven=False)
         if (~is_drift & (np.abs(poles - 1) < 1 / (2 * rows))).sum() == 1:
             best = _moved(best, np.ones(1), driven=True)
         return Fits(best, [_moved(each, inside[is_drift], driven=False) for each in self.others])
