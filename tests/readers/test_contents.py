@@ -32,7 +32,7 @@ def test_disturbances_and_unchosen_columns_stay_with_their_rows():
 
 def test_a_fault_in_an_unchosen_column_holds_the_value_above_it_without_a_note():
     spare = ROW.astype(object)
-    spare[[0, 20, 700, 701]] = "", "1.2.3", "off", "inf"
+    spare[[0, 20, 700, 701]] = "", "1.2.3", "off", "1e308"
     FRAME.assign(spare=spare).to_csv("log.csv", index=False)
     log = Log("log.csv")
     assert (log.notes, len(log.y)) == ([], len(X))

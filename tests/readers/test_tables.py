@@ -45,13 +45,14 @@ def assert_timed(log):
         TIMED.to_period("h"),
         TIMED.tz_localize("Asia/Tokyo"),
         TIMED.set_index(TIMED.index.astype(str).rename(None)),
+        TIMED.set_index(pd.Index(1_770_000_000 + 3600 * KEPT, name="recorded_at")),
         TIMED.reset_index(),
         TIMED.reset_index().to_dict("records"),
         pyarrow.Table.from_pandas(TIMED),
         Frame(),
         LazyFrame(),
     ],
-    ids=["index", "periods", "zone", "text", "column", "records", "arrow", "frame", "lazy"],
+    ids=["index", "periods", "zone", "text", "unix", "column", "records", "arrow", "frame", "lazy"],
 )
 def test_times_are_found_under_any_name(table):
     assert_timed(Log(table))
@@ -84,6 +85,11 @@ def test_dates_that_fit_both_orders_are_read_as_they_run_on(form):
     days = pd.date_range("2026-03-01", periods=40).strftime(form)
     assert (read(days).dt, read(days).notes) == (86400, [])
     assert "days, not months" in read(days[:12]).dt_guess
+
+
+def test_a_rising_index_of_fractions_is_a_time_and_one_of_row_numbers_is_not():
+    assert Log(TIMED.set_index(pd.Index(KEPT / 100, name="since start"))).dt == 0.01
+    assert Log(TIMED.set_index(pd.Index(KEPT, name="sample"))).dt is None
 
 
 def test_masked_values_are_missing():

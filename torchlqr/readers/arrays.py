@@ -11,6 +11,7 @@ from torchlqr.errors import InputError
 from torchlqr.linalg import Array
 from torchlqr.readers.archives import MATLAB_OBJECT, Opaque
 from torchlqr.readers.cells import Cells
+from torchlqr.readers.clock import UNIX_TIMES
 from torchlqr.readers.dates import tell_time
 from torchlqr.readers.rows import Rows
 from torchlqr.readers.unchosen import Unchosen
@@ -27,10 +28,12 @@ class Arrays:
     unit = "row"
 
     def __init__(self, data: Any) -> None:
-        columns = [column for name, value in _variables(data) for column in _columns(name, value)]
+        variables = list(_variables(data))
+        columns = [column for name, value in variables for column in _columns(name, value)]
         self.names = [name for name, _ in columns]
         self.arrays = [array for _, array in columns]
         self.dated = [i for i, array in enumerate(self.arrays) if _holds_times(array)]
+        self.dated += [self.names.index(name) for name, value in variables if _is_time_index(value)]
 
     def read(self, cells: Cells) -> tuple[Rows, Unchosen]:
         roles, leading = cells.roles, self.arrays[cells.roles.y[0]]
@@ -82,6 +85,13 @@ def _holds_times(array: Any) -> bool:
     return array.dtype.kind in "mM" or (
         array.dtype.kind in "OUS" and tell_time(_texts(array[:400]))
     )
+
+
+def _is_time_index(value: Any) -> bool:
+    """A pandas index that rises through fractions or Unix times. Small integers count rows."""
+    if not (hasattr(value, "nlevels") and len(value) and value.is_monotonic_increasing):
+        return False
+    return bool(value.dtype.kind == "f" or (value.dtype.kind in "iu" and value[0] > UNIX_TIMES[0]))
 
 
 def are_records(data: Any) -> bool:

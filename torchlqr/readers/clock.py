@@ -26,7 +26,7 @@ _NAMES = (
     rf"(elapsed|timeelapsed|epoch|clock|ts|zeitstempel|uhrzeit)({_UNIT})?",
     r"millis|micros|ms|secs?|seconds|milliseconds|microseconds|minutes|hours|date",
 )
-_UNIX_TIMES = (9e8, 2.5e9)  # seconds: the years 1998 to 2049
+UNIX_TIMES = (9e8, 2.5e9)  # seconds: the years 1998 to 2049
 _SPREADSHEET_DATES = (36_526, 73_051)  # days: the years 2000 to 2099
 SURELY_SECONDS = 0.9  # nobody counts milliseconds in shorter steps
 SAME_STEP = 0.05  # the share by which plant.dt may differ from the stamps
@@ -80,7 +80,7 @@ class Clock:
 
 def _unix_unit(size: float, step: float) -> float | None:
     """A counter of microseconds soon has the size of a date in seconds, but far longer steps."""
-    low, high = _UNIX_TIMES
+    low, high = UNIX_TIMES
     for unit in (1, 1e-3, 1e-6, 1e-9):
         if low < size * unit < high and (step * unit <= 900 or _is_whole_minutes(step * unit)):
             return unit

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from torchlqr.control.matrices import MAX_ENTRY
 from torchlqr.linalg import Array
 from torchlqr.readers.choice import Roles
 
@@ -32,7 +33,7 @@ class Unchosen:
         """A column that is not among `columns`, or that begins without a number, is dropped."""
         numeric = [i for i in self.blocks if i in columns]
         if not self.rows:
-            numeric = [i for i in numeric if np.isfinite(columns[i]).any()]
+            numeric = [i for i in numeric if (np.abs(columns[i]) <= MAX_ENTRY).any()]
         self.rows += len(lines)
         kept = numeric[: self.room(self.rows)]
         self.blocks = {i: [*self.blocks[i], columns[i]] for i in kept}
@@ -45,7 +46,7 @@ class Unchosen:
         all_lines, columns = np.concatenate(self.lines), {}
         for i, blocks in self.blocks.items():
             values = np.concatenate(blocks)
-            known = np.isfinite(values)
+            known = np.abs(values) <= MAX_ENTRY
             above = np.searchsorted(all_lines[known], lines, "right") - 1
             columns[self.names[i].strip()] = values[known][np.maximum(above, 0)]
         return columns
