@@ -135,16 +135,20 @@ def test_a_glitch_among_many_columns_is_found():
     assert left_out(y, u) == [1000, 2000]
 
 
-def under_a_pid(delay, noise, resolution, set_point, seed=0):
+def under_a_pid(delay, noise, resolution, set_point, lag=20):
     """Two lags and a dead time. The derivative acts on the error, so a set-point step kicks."""
-    random, poles = np.random.default_rng(seed), np.exp([-1 / 20, -3 / 20])
-    gain, state, y, u = min(10 / (delay + 3), 3), np.zeros(2), *np.zeros((2, len(set_point)))
+    random, poles = np.random.default_rng(0), np.exp([-1 / lag, -3 / lag])
+    gain, state, y, u = (
+        min(lag / (2 * delay + lag / 3), 3),
+        np.zeros(2),
+        *np.zeros((2, len(set_point))),
+    )
     integral = last_error = 0.0
     for t, wanted in enumerate(set_point):
         y[t] = resolution * round((state[1] + noise * random.normal()) / resolution)
         error = wanted - y[t]
-        integral += error / 20
-        u[t] = gain * (error + integral + 4 * (error - last_error))
+        integral += error / lag
+        u[t] = gain * (error + integral + lag / 5 * (error - last_error))
         last_error = error
         state = poles * state + (1 - poles) * [u[t - delay], state[0]]
     return y, u
@@ -157,6 +161,12 @@ def test_the_kick_of_a_pid_stays(delay, noise, resolution):
     for set_point in (row >= 2, row >= 300, row // 150 % 2):
         log = Log(dict(zip("yu", under_a_pid(delay, noise, resolution, set_point), strict=True)))
         assert log.notes + log.doubts == []
+
+
+@pytest.mark.parametrize("delay", [4, 20])
+def test_kicks_stay_while_a_slow_plant_still_moves_from_the_last_one(delay):
+    y, u = under_a_pid(delay, 0, 0.02, np.arange(800) // 150 % 2, lag=100)
+    assert left_out(y, u) == []
 
 
 def test_a_wrong_input_is_left_out_even_while_the_plant_moves_off():
