@@ -26,8 +26,8 @@ class Delayed:
         passes = (used.sum(1) == 1) & ~model.C.any(0) & ~noisy.any(1)
         receivers = used.argmax(0)
         moves = (used.sum(0) == 1) & (drives.sum(0) == 1) & passes[receivers]
-        queues, B = [], np.empty(model.B.shape)
-        for i in range(B.shape[1]):
+        queues, B = [], np.empty_like(model.B, float)
+        for i in range(len(model.u0)):
             path = [n + i]
             while moves[path[-1]]:
                 path.append(receivers[path[-1]])

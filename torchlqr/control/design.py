@@ -160,12 +160,12 @@ def _robust(model: Model, goal: Goal) -> Design | None:
         loop = Loop(model, controller.linear())
         if not loop.stable:
             return None
-        if loop.peak <= (scaled.bound if best.peak <= scaled.bound else SAME_PEAK * best.peak):
+        exact = best._replace(peak=loop.peak)
+        if exact.peak <= (scaled.bound if best.peak <= scaled.bound else SAME_PEAK * best.peak):
             break
         grid = loop.frequencies()
         frequencies = np.append(frequencies, grid[SAME_PEAK * loop.sensitivity(grid) > best.peak])
-    best = best._replace(peak=loop.peak)
-    remarks, warnings = [*given_up(best, optimum, scaled)], [*broken_bounds(best, scaled)]
+    remarks, warnings = [*given_up(exact, optimum, scaled)], [*broken_bounds(exact, scaled)]
     return Design(controller, remarks, warnings=warnings)
 
 

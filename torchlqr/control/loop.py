@@ -54,7 +54,7 @@ class Loop:
             return np.inf
         grid = self.frequencies()
         sizes = self.sensitivity(grid)
-        top = sizes.argmax()
+        top = int(sizes.argmax())
         closer = np.linspace(grid[max(top - 1, 0)], grid[min(top + 1, len(grid) - 1)], 21)
         return float(max(sizes[top], self.sensitivity(closer).max()))
 

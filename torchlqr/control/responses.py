@@ -124,7 +124,8 @@ def _simulate(
     load: Array | float = 0.0,
 ) -> Array:
     """Until it is at rest, or has grown some hundredfold."""
-    p, rows = len(model.C), []
+    p = len(model.C)
+    rows: list[Array] = []
     x = np.zeros(len(model.A)) if x is None else x
     reference = None if step is None else c.y0[c.track] + step
     y, look, first_range = c.y0.copy(), 4 * len(model.A) + 2 * LEAST_STEPS, None
