@@ -76,3 +76,10 @@ def test_a_pole_that_entries_share_counts_once(system, order):
 def test_what_is_no_usable_system_is_refused_with_the_reason(system, dt, message):
     with pytest.raises(InputError, match=message):
         as_model(system, dt)
+
+
+@pytest.mark.parametrize("gain", [1e-6, 1, 1e6])
+def test_the_input_that_holds_a_given_output_is_exact_in_any_units(gain):
+    lag = gain / (s + 1) / (s + 2)
+    assert torchlqr.design(lag, dt=0.1, Q=1, R=1, y0=50).u0 == pytest.approx(100 / gain, rel=1e-8)
+    assert torchlqr.design(lag, dt=0.1, Q=1, R=1, u0=50).y0 == pytest.approx(25 * gain, rel=1e-8)

@@ -8,17 +8,20 @@ from torchlqr.control.goal import Goal
 from torchlqr.control.model import Model, constrained
 from torchlqr.linalg import Array, psd_root
 
-FIRMNESS = 100  # how much more a given entry of the operating point counts than one left open
-ROUNDING = 1e-9
+# How much more a given entry of the operating point counts than one left open. A fitted model must
+# not go far from its data to meet the entry to the last digit. A known one has no data.
+FIRMNESS, KNOWN_FIRMNESS = 100, 1e12
+ROUNDING = 1e-9  # of the largest entry
 
 
 def nearest_equilibrium(goal: Goal, model: Model) -> Model:
     """The model about the equilibrium nearest to the goal's y0 and u0, or else to its own."""
     p, target = len(model.y0), np.concatenate([model.y0, model.u0])
     sizes = np.ones(len(target)) if model.scale is None else model.scale.copy()
+    firmness = KNOWN_FIRMNESS if model.scale is None else FIRMNESS
     for given, part in (goal.y0, slice(p)), (goal.u0, slice(p, None)):
         if given is not None:
-            target[part], sizes[part] = given, sizes[part] / FIRMNESS
+            target[part], sizes[part] = given, sizes[part] / firmness
     return model.at_rest(target, sizes)
 
 

@@ -139,9 +139,8 @@ def _simulate(
         if len(rows) == look:
             whole, late = np.ptp(rows, axis=0), np.ptp(rows[look // 2 :], axis=0)
             first_range = whole if first_range is None else first_range
-            if (late <= AT_REST * whole).all() or (
-                not stable and (whole > 100 * first_range).any()
-            ):
+            runs_away = not stable and (whole > 100 * first_range).any()
+            if runs_away or (late <= AT_REST * whole).all():
                 break
             look *= 2
     c.reset()

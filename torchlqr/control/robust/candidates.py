@@ -53,6 +53,7 @@ class Candidates:
         self.A = np.block([[core.A, self.pushes], [np.zeros((k, n)), np.eye(k)]])
         self.B = np.vstack([core.B, np.zeros((k, m))])
         self.C = np.hstack([core.C, self.offsets])
+        # The model's states keep their places, queues included, and the disturbances follow.
         self.places = np.append(scaled.plant.places, scaled.plant.size + np.arange(k))
         self.target = steady_target(core, scaled.W, scaled.goal.track, self.pushes, self.offsets)
 
@@ -74,10 +75,8 @@ class Candidates:
 
     def gains(self, softnesses: Array) -> Gains:
         """Those of them that stabilise the model."""
-        scaled, (A, B, C) = (
-            self.scaled,
-            (self.scaled.core.A, self.scaled.core.B, self.scaled.core.C),
-        )
+        scaled = self.scaled
+        A, B, C = scaled.core.A, scaled.core.B, scaled.core.C
         Q = C.T @ scaled.W[: len(C), : len(C)] @ C
         R = 10.0 ** softnesses[:, None, None] * scaled.W[len(C) :, len(C) :]
         P = np.array([_solved(A, B @ np.linalg.solve(each, B.T), Q) for each in R])
@@ -87,25 +86,19 @@ class Candidates:
 
         # u = target u - M (w - target w), where w is the next state without this sample's input.
         x, u = self.target
-        w = scaled.delayed.at_rest(x, u) - self._entry() @ u
+        entry = scaled.model.B.copy()  # a queue holds its input in the scaled unit already
+        entry[scaled.plant.places] *= scaled.efforts
+        w = scaled.delayed.at_rest(x, u) - entry @ u
         feed, k = u + M @ w, self.offsets.shape[1]
         inner = np.zeros((len(M), len(scaled.grid), *R.shape[1:]), complex)
-        inner -= (M @ self._entry())[:, None]
+        inner -= (M @ entry)[:, None]
         for i, queue in enumerate(scaled.plant.queues):
             if len(queue):  # the newest place of w's queue will hold this sample's input
                 inner[..., i] += self._lags[:, : len(queue)] @ M[..., queue[::-1]].mT
-        difference = (
-            np.eye(B.shape[1]) + inner + M[:, None][..., scaled.plant.places] @ self._states
-        )
+        outer = M[:, None][..., scaled.plant.places] @ self._states
+        difference = np.eye(B.shape[1]) + inner + outer
         M = np.concatenate([M, -feed[..., :k]], 2)
         return Gains(softnesses[good], K[good], M, feed[..., k:], inner, inverse(difference))
-
-    def _entry(self) -> Array:
-        """The model's B, with its queues."""
-        entry = self.scaled.plant.spread(self.scaled.core.B * (self.scaled.plant.delays == 0))
-        for i, queue in enumerate(self.scaled.plant.queues):
-            entry[queue[-1:], i] = 1.0
-        return entry
 
     def tunings(self) -> list[list[Array]]:
         """A coarse grid of what `observer` takes: for each shape, from quick to slow."""
