@@ -89,6 +89,12 @@ def test_sensor_noise_and_a_late_input_cost_no_more_than_under_the_true_models_g
     assert cost(result.controller.step) < 1.1 * cost(lambda y: rig.u0 - K @ (y - rig.x0))
 
 
+def test_a_late_input_gets_an_observer_with_track_and_no_advice_to_add_one():
+    verdict = learn_arm(Arm(late=True), track="y1", samples=500).verdict
+    assert verdict.level == "trusted"
+    assert "plant.outputs" not in str(verdict)
+
+
 def test_an_observer_of_the_angle_alone_does_not_kick_the_plant_at_a_start():
     controller = learn_arm(outputs="y1", Q=100).controller
     env, kicks = Arm(), []

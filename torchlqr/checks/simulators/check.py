@@ -45,7 +45,7 @@ def trial_evidence(
     if _fail(measures) and (cause := causes.no_effect(survey) or causes.far_from_linear(survey)):
         return replace(evidence, suspects=[cause])  # the fit can tell no more
 
-    hidden = [*_hidden_state(survey)]
+    hidden = [] if len(whole.controller.A) else [*_hidden_state(survey)]
     remarks = [*remarks, *(each.reason for each in hidden)]
     diagnoses = [*hidden, *_wrong_u0(survey)]
     suspects = _fail(diagnoses)

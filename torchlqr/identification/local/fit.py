@@ -54,8 +54,8 @@ class LocalFit:
         weights = weights * keep * (rows.age >= lags)
         X = _with_past(z, lags)
         found = _regress(X, z / sizes, change, weights)
-        spread = _rms(found.residuals, weights)
-        misfit = np.abs(found.residuals / np.where(spread > 0, spread, 1.0)).max(1)
+        rounding = 1e-9 * sizes[m:]  # all that is left of an entry without noise
+        misfit = np.abs(found.residuals / (_rms(found.residuals, weights) + rounding)).max(1)
         if misfit[weights > 0].max(initial=0) > SIGNIFICANT:  # a hard stop, or a far-off sample
             weights = weights / (1 + (misfit / SIGNIFICANT).clip(max=1e30) ** 4)
             found = _regress(X, z / sizes, change, weights)
@@ -66,8 +66,8 @@ class LocalFit:
         shares = np.array([S.diagonal(), found.curvature]) / np.where(moves > 0, moves, np.inf) ** 2
         drift, coefficients = found.coefficients[:, 0], found.coefficients[:, 1:]
         coefficients[:, m : m + p] += np.diag(~redundant * 1.0)  # from the change in y to y itself
+        S += np.diag(rounding**2)
         sizes = np.roll(sizes, -m)
-        S += np.diag((1e-9 * sizes[:p]) ** 2)
         return cls(u0, drift, coefficients, S, sizes, found.root, idle, redundant, *shares)
 
     @cached_property
