@@ -147,7 +147,9 @@ class Bench:
     ) -> Transitions:
         """It lasts `steps`, which doubles as long as `goes_on` says so of its measurements."""
         simulator, instance = self.simulator, self.simulator.instance
-        ys, us, costs = [simulator.reset(instance, 0, (1 + series) * 2**40 + number)], [], []
+        ys = [simulator.reset(instance, 0, (1 + series) * 2**40 + number)]
+        us: list[Array] = []
+        costs: list[float] = []
         controller.reset()
         terminated = over = False
         while not over and len(us) < steps:

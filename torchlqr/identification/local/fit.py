@@ -134,7 +134,7 @@ class _CurvedFit(NamedTuple):
 def _regress(X: Array, z: Array, Y: Array, weights: Array) -> _CurvedFit:
     """Curvature would bias the constant and the slopes. So a target is fitted with the terms of
     second order in z too, if Schwarz's criterion finds them."""
-    k, rows = X.shape[1], max(weights @ weights, 1)
+    k, rows = X.shape[1], max(float(weights @ weights), 1.0)
     first, second = np.triu_indices(z.shape[1])
     if len(first) <= min(MOST_TERMS, rows / 10):
         X = np.hstack([X, z[:, first] * z[:, second]])
