@@ -169,6 +169,10 @@ def test_kicks_stay_while_a_slow_plant_still_moves_from_the_last_one(delay):
     assert left_out(y, u) == []
 
 
+def test_a_kick_stays_where_the_noise_of_the_derivative_hides_the_new_level():
+    assert left_out(*under_a_pid(4, 0.02, 0.03, np.arange(800) >= 2, lag=100)) == []
+
+
 def test_a_wrong_input_is_left_out_even_while_the_plant_moves_off():
     y, u = under_a_pid(4, 3e-3, 2e-3, np.arange(800) >= 300)
     u[290] = 1e5
