@@ -32,7 +32,7 @@ class Part(NamedTuple):
     model: Model
     words: str  # that follow "a model", such as "of the log's last third alone"
     # What the same method would have found by chance, if the best model were the truth.
-    by_chance: Callable[[], Iterable[Model]] = tuple
+    by_chance: Callable[[], Iterable[Model]]
     is_whole: bool = False
 
 

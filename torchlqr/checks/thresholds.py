@@ -30,7 +30,8 @@ THRESHOLDS = {
     # ---- Stability and margins ----
     # Whether the loop is unstable on the best model.
     "unstable": REJECTS,
-    # The share of the plausible models on which it is. One in 16 can be a tail of the draw.
+    # The share of the plausible models on which it is. Those lie at the edge of what a log allows,
+    # so a few are a doubt and no proof.
     "unstable_share": Threshold(0, 0.25),
     # The sensitivity peak of a controller with an observer. At 3, a gain 1.5 times too large or 19
     # degrees of lag can make the loop unstable. A plain LQR gain has its margins by construction.
@@ -63,14 +64,14 @@ THRESHOLDS = {
     "faulty_log_gap": Threshold(0.08, 2.0),
     # On the second worst plausible model, which adds its own error to the fit's.
     "plausible_gap": Threshold(0.5),
-    # On the model of a part of the log, where it is beyond chance. An input that has become twice
-    # as strong gives 15% to 60%.
+    # On the model of a part of the log, where it is beyond chance. It is under `log_gap`, as the
+    # other rows still pull that model towards the fit.
     "part_gap": Threshold(0.2),
     # ---- A log ----
-    # An input without a test signal. Every model of such a log is the controller's inverse.
+    # An input without a test signal. The inverse of the feedback fits as well as the plant.
     "pure_feedback": REJECTS,
     # The error on the last third of a model that has not seen it, over that of one that has.
-    # A plant that stays the same gives up to about 1.3.
+    # At 2, what is new in that third is well above the noise: three times its variance.
     "held_out": Threshold(2.0),
     # How far the given operating point lies from an equilibrium, in the log's deviations.
     "off_equilibrium": Threshold(0.5),

@@ -15,12 +15,15 @@ from torchlqr.control.equilibrium import nearest_equilibrium
 from torchlqr.control.goal import Goal
 from torchlqr.control.model import Model
 from torchlqr.identification.autoregression import Signals
+from torchlqr.identification.contest import _moves as moves
 from torchlqr.identification.realisation import LEAST_DISTURBANCE
 from torchlqr.identification.regression import ages
 from torchlqr.linalg import Array
 from torchlqr.readers.logs import Log
 
 MOST_ROWS = 20_000  # more would cost seconds, and sharpen no check that matters
+SINGLE_STEP = 2.5  # moves of an input. One step there and back determines no long autoregression
+FEW_STEPS = 8
 EARLY_LAGS = 15  # of a long dead time, the witness looks at the last so many samples
 # A gain on the state is meant for disturbances, and a quiet log may show sensor noise alone. So
 # costs are compared with this much more noise at each input, as a share of its deviation.
@@ -60,8 +63,8 @@ def evidence_of(
         or diagnoses.left_out(regression, m, others)
         or (regression.lags > 1 and sine)
         or diagnoses.thinned(regression, m)
-        or (log.is_state and late)
         or (log.dt is None and diagnoses.runs_backwards(regression, m))
+        or (log.is_state and late)
     )
     if not fault:
         evidence = _with_witness(evidence, regression, late, log, goal, controller)
@@ -105,9 +108,14 @@ def _with_witness(
     # A slower model cannot predict the log's rows, so then only the parts are compared.
     tested = None if log.is_state or every > 1 else model
     witness = Witness(regression, skipped, tested, controller.linear(), every)
-    parts = [*_parts(witness)]
-    if tested:
-        parts.insert(0, Part(witness.model(), "that assumes no order", witness.by_chance, True))
+    count = moves(signals, m)
+    parts = [*_parts(witness)] if count > SINGLE_STEP else []
+    if tested and parts:
+        # The optimum leans on the whole model, its noise included. Unless the log is a step test,
+        # whose few parameters suffice, a vague witness is then a doubt and no excuse.
+        is_strict = goal.wants_optimum and goal.W is not None and count > FEW_STEPS
+        by_chance = tuple if is_strict else witness.by_chance
+        parts.insert(0, Part(witness.model(), "that assumes no order", by_chance, is_whole=True))
     elif log.is_state and (causes or regression.lags > 1):
         fuller = replace(witness.model(), dt=model.dt, y_names=model.y_names, u_names=model.u_names)
         evidence = replace(evidence, model=fuller, plausible=[*witness.by_chance()])

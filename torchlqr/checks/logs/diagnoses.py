@@ -15,7 +15,7 @@ from torchlqr.linalg import Array
 # In twice the log likelihood. Far above any table's value, as real errors are not white and normal.
 BEYOND_CHANCE = 40.0
 FEW_LAGS = 8  # enough for a PID with its filter, or for an observer
-LEAST_TEST_SIGNAL = 0.05  # of an input's variance. Rounding and a logger's noise reach about 0.02
+LEAST_TEST_SIGNAL = 0.05  # of an input's variance. A logger's noise of 20% would leave 0.04
 CLEARLY = 3.0  # times, between two variances
 JUMP = 6.0  # times an input's usual change in a sample
 ABRUPT = 0.7  # of an input's deviation. Independent normal levels differ by 0.95 at the median

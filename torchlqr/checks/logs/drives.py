@@ -11,7 +11,7 @@ from torchlqr.identification.autoregression import Signals
 from torchlqr.linalg import Array
 
 SHARES = np.linspace(0.1, 0.49, 24)  # of the samples, on one side of the median
-LEAST_CHANGE = 0.2  # of an input's effect: less moves the cost by under a percent or two
+LEAST_CHANGE = 0.2  # of an input's effect: any usable loop has the margin for less
 LEAST_LEVELS = 8  # of an input: with fewer, any curve through them has a corner
 LOST = 0.5  # the least share of its effect that an input loses beyond a limit, or in a dead zone
 

@@ -2,7 +2,7 @@
 
 It assumes no order, so it sees what the fit has missed. For the same reason it is vague, or biased,
 where the log is poor. So each of its models comes with those that it would have given by chance, if
-the fitted model were the truth: a fixed-design wild bootstrap (Goncalves and Kilian, 2004).
+the fitted model were the truth: a wild bootstrap that keeps the regressors as they are.
 """
 
 from collections.abc import Iterator, Sequence
