@@ -7,7 +7,7 @@ import scipy.signal
 
 import torchlqr
 from benchmarks.blemishes import BLEMISHES
-from benchmarks.linear_rigs import MEASURED, WHOLE
+from benchmarks.linear_rigs import MEASURED, WHOLE, Rig
 from tests.helpers import learn_rig, rig_log, summary_of
 
 
@@ -113,6 +113,15 @@ def test_the_witness_sees_what_a_model_of_too_low_an_order_has_missed():
     assert rig.gap(result.controller.linear()) > 2
     assert result.verdict.level == "rejected"
     assert "assumes no order" in result.verdict.reasons[0]
+
+
+def test_a_short_log_leaves_plausible_models_on_which_the_controller_fails():
+    one = np.eye(1)
+    rig = Rig(3 * one, one, one, one, np.zeros(1), one, one, np.full(1, 0.4))
+    verdicts = [checked(rig, *rig_log(rig, rows), "states")[1] for rows in (40, 3000)]
+    assert verdicts[0].level != "trusted"
+    assert "fit it about as well" in str(verdicts[0])
+    assert verdicts[1].level == "trusted"
 
 
 def test_any_controller_is_judged_on_the_log_of_a_repaired_plant():

@@ -161,7 +161,7 @@ def input_is_late(regression: Autoregression, m: int, is_state: bool) -> str | N
     # Nor does it make the last state and this row's input all that there is to know.
     p = y.shape[1]
     one_step = np.hstack([u_past[:, :1], y_past[:, :p], regression.now[whole, p:]])
-    if not (is_open_loop or (is_state and not helps(u_past[:, 1:], y, one_step))):
+    if not (is_open_loop or (is_state and evidence_for(u_past[:, 1:], y, one_step) < chance)):
         return None
     return (
         "The input in a row already shows in that row's measurement. Most likely a row holds the "
