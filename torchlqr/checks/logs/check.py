@@ -120,22 +120,26 @@ def _with_witness(
         fuller = replace(witness.model(), dt=model.dt, y_names=model.y_names, u_names=model.u_names)
         evidence = replace(evidence, model=fuller, plausible=[*witness.by_chance()])
 
+    y, u = np.split(signals.scale[: p + m], [p])
+    weight = np.zeros((p, p)) if goal.W is None else goal.W[:p, :p] * np.outer(y, y)
+    return replace(
+        evidence,
+        parts=parts,
+        measures=[*evidence.measures, _held_out(witness)] if parts else evidence.measures,
+        causes=causes,
+        sensor_cost=regression.sensor_noise(weight),
+        disturbance=(STATE_DISTURBANCE if log.is_state else LEAST_DISTURBANCE) * u,
+    )
+
+
+def _held_out(witness: Witness) -> Measure:
     ratio = witness.held_out()
     reason = (
         f"A model of the log's first two thirds predicts the last third with {ratio:.2g} times the "
         "usual error, so no one linear model fits the whole log. Record again near one operating "
         "point, or keep only the part that is like the plant today."
     )
-    y, u = np.split(signals.scale[: p + m], [p])
-    weight = np.zeros((p, p)) if goal.W is None else goal.W[:p, :p] * np.outer(y, y)
-    return replace(
-        evidence,
-        parts=parts,
-        measures=[*evidence.measures, Measure("held_out", ratio, reason)],
-        causes=causes,
-        sensor_cost=regression.sensor_noise(weight),
-        disturbance=(STATE_DISTURBANCE if log.is_state else LEAST_DISTURBANCE) * u,
-    )
+    return Measure("held_out", ratio, reason)
 
 
 def _parts(witness: Witness) -> Iterator[Part]:

@@ -107,7 +107,9 @@ class Witness:
             np.linalg.norm(later_y - later_past @ fit.with_ridge(own.ridge).coefficients.T, axis=0)
             for fit in (earlier, earlier.with_rows(later_past, later_y, forgetting=LEANING))
         )
-        ratios = (without / leaning).reshape(3, -1)
+        # A coarse sensor at rest has no error at all, so the whole log's is the least.
+        usual = np.sqrt(len(later_y) * own.S.diagonal())
+        ratios = without.reshape(3, -1) / np.maximum(leaning.reshape(3, -1), usual)
         return float((ratios[0] / ratios[1:].max(0).clip(min=1)).max())
 
     @cached_property
