@@ -61,14 +61,14 @@ def evidence_of(
     fault = (
         fault
         or diagnoses.left_out(regression, m, others)
-        or (regression.lags > 1 and sine)
+        or (sine if regression.lags > 1 else None)
         or diagnoses.thinned(regression, m)
-        or (log.dt is None and diagnoses.runs_backwards(regression, m))
-        or (log.is_state and late)
+        or (None if log.dt else diagnoses.runs_backwards(regression, m))
+        or (late if log.is_state else None)
     )
     if not fault:
         evidence = _with_witness(evidence, regression, late, log, goal, controller)
-        fault = not evidence.causes and diagnoses.unseen_input(regression, model, log.u_names)
+        fault = None if evidence.causes else diagnoses.unseen_input(regression, model, log.u_names)
     evidence = replace(evidence, doubts=[*log.doubts, fault] if fault else log.doubts)
 
     assert evidence.model is not None
