@@ -1,4 +1,4 @@
-"""Failures that the user can mend. Commands show them as one line, without a traceback."""
+"""Failures that the user can fix. Commands show them as one line, without a traceback."""
 
 import contextlib
 import difflib
@@ -77,7 +77,7 @@ def lacks_memory(error: BaseException | None) -> bool:
 
 
 def is_expected(error: BaseException) -> bool:
-    """Whether the user can mend it, so that a traceback would not help."""
+    """Whether the user can fix it, so that a traceback would not help."""
     return isinstance(error, InputError | OSError) or lacks_memory(error)
 
 

@@ -39,7 +39,7 @@ class Result:
             raise InputError(f"Every seed diverged. {seed['message']}")
         if seed["K"] is None:
             raise InputError(
-                "No gain acts on mere outputs. Use result.controller, which has a state."
+                "The controller has an observer, so no gain acts on y alone. Use result.controller."
             )
         return np.array(seed["K"])
 

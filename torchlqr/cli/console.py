@@ -20,13 +20,9 @@ _COLUMNS = {
 
 def closing_report(summary: dict[str, Any]) -> str:
     seeds = summary["seeds"]
-    lines = [
-        f"{summary['algo']} on {summary['plant']}: {summary['engine']} engine, "
-        f"{summary['sampler']} sampler, {summary['train_seconds']:.2f} s of training"
-    ]
-    if summary["first_gain_samples"]:
-        lines += [f"{summary['first_gain_samples']:,} of the samples found a first gain."]
-    lines += ["", *_seed_table(seeds)]
+    lines = (
+        _fit(summary) if seeds[0]["K"] is None and summary.get("free_run") else _training(summary)
+    )
 
     best = next((seed for seed in seeds if seed["seed"] == summary["best_seed"]), None)
     if best:
@@ -47,16 +43,32 @@ def closing_report(summary: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def _training(summary: dict[str, Any]) -> list[str]:
+    lines = [
+        f"{summary['algo']} on {summary['plant']}: {summary['engine']} engine, "
+        f"{summary['sampler']} sampler, {summary['train_seconds']:.2f} s of training"
+    ]
+    if summary["first_gain_samples"]:
+        lines += [f"{summary['first_gain_samples']:,} of the samples found a first gain."]
+    return [*lines, "", *_seed_table(summary["seeds"])]
+
+
+def _fit(summary: dict[str, Any]) -> list[str]:
+    run, names = summary["free_run"], summary["seeds"][0]["controller"]["y_names"]
+    fits = [f"{name} to {fit or 0:.1f}%" for name, fit in zip(names, run["fit"], strict=False)]
+    model = str(model_from(summary["model"])).splitlines()[:_SHOWN]
+    return [*model, f"In {run['kind']} it fits {_some(fits)}."]
+
+
 def _controller(best: dict[str, Any], summary: dict[str, Any]) -> list[str]:
     c, seed = best["controller"], f"(seed {best['seed']}: {summary['best_seed_reason']})"
+    seed = seed if len(summary["seeds"]) > 1 else ""
     moved = any(c["y0"]) or any(c["u0"])
     if best["K"] is None:
-        lines = [f"Learned an observer-based controller with {len(c['A'])} states {seed}"]
-        if model := model_from(summary["model"]):
-            lines += str(model).splitlines()[:_SHOWN]
+        lines = [f"Designed an observer-based controller with {len(c['A'])} states {seed}".strip()]
     else:
         law = "u = u0 - K(x - y0)" if moved else "u = -Kx"
-        lines = [f"Learned K, for {law} {seed}", *_matrix(best["K"])]
+        lines = [f"Learned K, for {law} {seed}".strip(), *_matrix(best["K"])]
     if moved:
         point = zip(c["y_names"] + c["u_names"], c["y0"] + c["u0"], strict=True)
         lines += [f"Operating point: {_some([f'{name} = {value:.5g}' for name, value in point])}"]

@@ -34,9 +34,7 @@ def load(folder: Path) -> dict[str, Any]:
         content = torch.load(data, map_location="cpu", weights_only=True)
         check_format(path, content["format"])
         if content["format"] == 1 and content["config"]["plant"]["kind"] == "data":
-            content["config"]["plant"]["mend"] = (
-                False  # it goes on with the rows that it began with
-            )
+            content["config"]["plant"]["mend"] = False  # it goes on with its rows uncleaned
         elif content["format"] == 1 and not content["plant"]:  # a simulator
             content["config"]["plant"]["nonlinear"] = False
         return {key: content[key] for key in _KEYS}

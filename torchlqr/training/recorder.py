@@ -139,8 +139,8 @@ def require_same_run(
                 raise conflict(path, key, now, then)
     if stored["digest"] != task.digest:
         raise InputError(
-            f"The plant or log has changed since the run in {path} began. Restore it, or "
-            "start a new run in another folder."
+            f"The plant or log has changed since the run in {path} began, or this release reads "
+            "it otherwise. Restore it, or start a new run in another folder."
         )
 
 

@@ -94,7 +94,7 @@ class Session(Stateful):
             self._hand_over(search)
 
     def _hand_over(self, search: Learner) -> None:
-        if isinstance(search, Approach):  # only now is it known how loud the learner may be
+        if isinstance(search, Approach):  # only now is it known how much the learner may explore
             self.learner = type(self.learner)(self.env, self.learner.settings, self.learner.budget)
         self._start(search.actor.K.clone())
         if isinstance(self.learner, Approach) and isinstance(search, Approach):
