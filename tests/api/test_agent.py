@@ -31,13 +31,13 @@ class Shaky(Learner):
         draws: int = 1
 
     def setup(self):
-        self.total = self.env.zeros()
+        self.total, self.sigma = self.env.zeros(), self.env.zeros(3)
 
     def step(self):
         self.total += 1
         K = self.actor.K + 0.01 * self.noise.take(1)[..., None]
         for _ in range(self.settings.draws):
-            self.total += self.env.sample(K, 0.0).cost
+            self.total += self.env.sample(K, self.sigma).cost
         self.set_gain(K * (1 + 1e-5 * self.total))
 
 

@@ -186,8 +186,8 @@ class Agent:
             _fill(self._cost, "cost", cost)
         elif usable and W is not None:
             self._cost[0] = self._z.dot(W.dot(self._z))
-        if usable and math.isfinite(cost := self._cost.item()):
-            self._learn(cost)
+        if usable and math.isfinite(paid := self._cost.item()):
+            self._learn(paid)
         else:
             self.skipped += 1
 

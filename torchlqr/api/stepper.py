@@ -39,22 +39,23 @@ class Stepper(Stateful):
         method, self.settings = _method(algo, settings, horizon)
         self.learner = self._fitting(method, horizon or defaults()["samples"])
         self.end = env.zeros(n) + np.nan  # of the last sample
-        self._sample, sigma = np.zeros(2 * n + m), np.zeros(m) + self.learner.sigma
+        self._sample = np.zeros(2 * n + m)
         z, x_next = np.split(self._sample, [n + m])
-        self.handed = Handed(z, x_next, np.zeros(1), sigma)
-        self._alive = self.learner.alive.numpy()
+        self.handed = Handed(z, x_next, np.zeros(1), np.zeros(m))
         self._policy: tuple[Array, Array] | None = None
         self._update: Callable[[int], None] | None = None
         if hasattr(learner := self.learner, "bind_update") and learner.has_kernel():
             self._update = learner.bind_update(self.handed)
+            self.handed.sigma[:] = learner.sigma
             # Views, which follow the method's own tensors.
             K = getattr(learner, "policy", learner.actor).K
-            fixed = env.limit_exploration(env.tensor(sigma[None]))
+            fixed = env.limit_exploration(env.zeros(m) + learner.sigma)
+            self._alive = learner.alive.numpy()
             self._policy = K.numpy()[0], getattr(learner, "exploration", fixed).numpy()[0]
 
     @property
     def diverged(self) -> bool:
-        return not self._alive.item()
+        return not (self._alive if self._update else self.learner.alive).item()
 
     def gain(self) -> Array:
         """A copy of the method's answer so far."""

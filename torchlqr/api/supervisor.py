@@ -200,9 +200,7 @@ class Supervisor:
         """On the gain in use. It takes milliseconds, so it is made only when the user asks."""
         now, doubts, causes, remarks = self.standing, [], [], []
         if now.accepted_at:
-            causes = [
-                f"The method's gain is in use, as accepted after {now.accepted_at:,} samples."
-            ]
+            causes = [f"The method's gain is in use, accepted after {now.accepted_at:,} samples."]
         elif now.reviewed_at:
             refusal = f"The method's gain was refused after {now.reviewed_at:,} samples."
             doubts = ["K0 is in use.", now.setback, refusal]
