@@ -73,6 +73,8 @@ THRESHOLDS = {
     # The error on the last third of a model that has not seen it, over that of one that has.
     # At 2, what is new in that third is well above the noise: three times its variance.
     "held_out": Threshold(2.0),
+    # A tracking loop's sensitivity at one radian in the log's length. Near 1, it has yet to act.
+    "slower_than_log": Threshold(0.9),
     # How far the given operating point lies from an equilibrium, in the log's deviations.
     "off_equilibrium": Threshold(0.5),
     # ---- A simulator ----

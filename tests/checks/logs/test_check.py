@@ -124,6 +124,20 @@ def test_a_short_log_leaves_plausible_models_on_which_the_controller_fails():
     assert verdicts[1].level == "trusted"
 
 
+def test_a_loop_that_is_slower_than_the_log_is_doubted():
+    rig = MEASURED["converter"]
+    y, u = rig_log(rig, 300)
+    c, verdict = checked(rig, y, u, "outputs", max_error=1, max_effort=0.1, track="y")
+    assert verdict.level == "trusted"
+    gain = (rig.C @ np.linalg.solve(np.eye(len(rig.A)) - rig.A, rig.B)).item()
+    one = np.eye(1)
+    for steps, is_slow in (100, False), (30_000, True):  # an integrator's time constant
+        K, F = one / (steps * gain), 0 * one
+        integrator = replace(c, A=one, B=0 * one, C=0 * one, L=one, K=K, D=0 * one, F=F)
+        told = str(torchlqr.check(integrator, {"y": y, "u": u}))
+        assert ("longer to follow" in told) == is_slow
+
+
 def test_any_controller_is_judged_on_the_log_of_a_repaired_plant():
     rig = MEASURED["converter"]
     c, _ = checked(rig, *rig_log(rig, 600), "outputs", max_error=1, max_effort=0.1, track="y")

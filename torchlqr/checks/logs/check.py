@@ -13,6 +13,7 @@ from torchlqr.checks.logs.witness import Autoregression, Witness
 from torchlqr.control.controller import Controller
 from torchlqr.control.equilibrium import nearest_equilibrium
 from torchlqr.control.goal import Goal
+from torchlqr.control.loop import Loop
 from torchlqr.control.model import Model
 from torchlqr.identification.autoregression import Signals
 from torchlqr.identification.contest import _moves as moves
@@ -45,6 +46,8 @@ def evidence_of(
     regression = Autoregression(replace(whole, z=whole.z[kept], age=ages(first)), log.is_state)
     others = {name: column[kept] for name, column in log.others.items()}
     measures = [*_operating_point(goal, model, whole)]
+    if len(controller.track) == len(log.u_names):
+        measures.append(_beyond_the_log(model, controller, log))
     remarks = [log.dt_guess] if log.dt_guess else []
     evidence = Evidence("log", model, model.plausible, measures=measures, remarks=remarks)
 
@@ -92,7 +95,7 @@ def _with_witness(
     """Where a fault is suspected, the witness sees the log as it would be without the fault."""
     model, p, m = evidence.model, len(log.y_names), len(log.u_names)
     assert model is not None
-    every = round(model.dt / log.dt) if model.dt and log.dt else 1
+    every = _rows_per_step(model, log)
     if late:
         signals, causes = diagnoses.shifted(regression.signals, m), [late]
     else:
@@ -163,6 +166,21 @@ def _sample(signals: Signals) -> Array:
     steps = np.abs(np.diff(signals.z[:, signals.p :], axis=0)).argmax(0)
     chosen |= {*np.searchsorted([each.start for each in pieces], steps, "right") - 1}
     return np.concatenate([np.r_[pieces[i]] for i in sorted(chosen)])
+
+
+def _beyond_the_log(model: Model, controller: Controller, log: Log) -> Measure:
+    """Integral action that is slower than the log rests on a steady gain that the log lacks."""
+    steps = len(log.y) / _rows_per_step(model, log)
+    sensitivity = Loop(model, controller.linear()).sensitivity(np.array([1 / steps]))
+    reason = (
+        "The loop would take longer to follow a set point than the whole log lasts, so the log "
+        "cannot vouch for it. Record for longer, until the plant settles, or allow more effort."
+    )
+    return Measure("slower_than_log", sensitivity.item(), reason)
+
+
+def _rows_per_step(model: Model, log: Log) -> int:
+    return round(model.dt / log.dt) if model.dt and log.dt else 1
 
 
 def _operating_point(goal: Goal, model: Model, signals: Signals) -> Iterator[Measure]:
