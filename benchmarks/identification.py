@@ -87,7 +87,7 @@ def on_file(path: str) -> list[str]:
 
 
 def on_steps(count: int = 40) -> str:
-    """Single steps of random plants with up to four lags, under sensor noise and a drifting load."""
+    """Single steps of random plants of up to four lags, with sensor noise and a drifting load."""
     random, rows, found = np.random.default_rng(0), 600, []
     u = 1.0 * (np.arange(rows) >= 60)
     for _ in range(count):
@@ -106,7 +106,10 @@ def on_steps(count: int = 40) -> str:
         found.append([abs(true[at] / best - 1), np.abs(np.array(others) / best - 1).max(), seconds])
     (error, spread, seconds), (errors, spreads, _) = np.median(found, 0), np.transpose(found)
     within = (errors <= spreads).sum()
-    return f"error {error:.1%}, spread {spread:.1%}, {within} of {count} within it, {seconds:.1f} s"
+    return (
+        f"error {error:.1%}, spread {spread:.1%}, {within} of {count} within it, "
+        f"none beyond it by more than {(errors - spreads).max():.1%}, {seconds:.1f} s"
+    )
 
 
 def large(rows: int, outputs: int, inputs: int) -> str:

@@ -141,3 +141,14 @@ def test_a_drifting_position_is_shown_as_integrating():
     model = fit(y, u)
     assert model.dynamics()["integrators"] == [[1]]
     assert model.u0 == pytest.approx([-0.3], abs=0.01)
+
+
+@pytest.mark.parametrize(("share", "is_stable"), [(0.2, True), (5.0, False)])
+def test_a_fast_unstable_mode_gives_way_to_a_stable_model_only_if_that_runs_free(share, is_stable):
+    u, noise = np.random.default_rng(0).normal(size=(2, 800, 1))
+    bounded = scipy.signal.lfilter([1], [1.3, 1], u[::-1], axis=0)[::-1]  # of x' = -1.3 x + u
+    y = scipy.signal.lfilter([0, 1], [1, -0.8], u, axis=0) + share * bounded + 0.01 * noise
+    model = fit(y, u)
+    radii = [np.abs(np.linalg.eigvals(each.A)).max() for each in (model, *model.plausible)]
+    assert (radii[0] < 1) == is_stable
+    assert max(radii) == pytest.approx(1.3, abs=0.05)

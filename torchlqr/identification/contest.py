@@ -17,11 +17,12 @@ from torchlqr.identification.structure import Delays, state_space_fits
 from torchlqr.linalg import Array
 
 MANY_MOVES = 80  # of every input: such a log is rich
+SWEEP = 0.5  # of an input's deviation: the least travel that counts as a move
 MOST_PAIRS = 9  # of an input and an output. Each has a dead time of its own in a process model
 FEW_STATES = 6  # for each output: as many as a few steps can show
-# The relative spread of a model's frequency response: under the first the log has determined it,
-# and over the second even its sign is open.
-DETERMINED, OPEN = 0.3, 1.0
+# The relative spread of a model's frequency response: under the first in a quarter of the band, the
+# log has determined it. Over the second anywhere, even its sign is open.
+DETERMINED, OPEN = 0.15, 1.0
 # A simulation that leaves less of the output's deviation has found the plant: on a rich log, which
 # may be nothing but feedback, and on one of deliberate steps.
 EXPLAINS, EXPLAINS_STEPS = 0.15, 0.5
@@ -42,7 +43,7 @@ def best_fits(signals: Signals, order: int | None, delays: Delays | None, m: int
 def _of_rich_log(signals: Signals, order: int | None, delays: Delays | None, m: int) -> Fits:
     general = state_space_fits(signals, order, delays)
     is_small = len(general.fits.best.drift) <= MOST_ORDER * signals.p
-    if is_small and np.median(general.fits.spread(m, len(signals.z))) < DETERMINED:
+    if is_small and np.quantile(general.fits.spread(m, len(signals.z)), 0.25) < DETERMINED:
         return general.fits
     process = process_fits(signals, order, delays)
     if np.isnan(process.errors).mean() > 1 / 2:  # it has seen few of many short stretches
@@ -75,11 +76,11 @@ def _of_steps(signals: Signals, order: int | None, delays: Delays | None, m: int
 
 
 def _moves(signals: Signals, m: int) -> float:
-    """How many equal steps the least busy input amounts to. A ramp or a sweep counts as one."""
+    """How many equal steps the least busy input amounts to. A ramp's many rows count as few."""
     u = signals.z[:, signals.p :][:, :m]
     changes = np.abs(np.diff(u, axis=0))
     steps = (changes**2).sum(0) ** 2 / (changes**4).sum(0)
-    sweeps = changes.sum(0) / (2 * u.std(0))
+    sweeps = changes.sum(0) / (SWEEP * u.std(0))
     return float(np.minimum(steps, sweeps).min())
 
 

@@ -15,6 +15,7 @@ MOST_NOISE_ORDER = 3  # enough for a drift and a hum
 NEW_NOISE = (0.5, 0.3), (0.95, 0.85), (0.995, 0.98)  # first guesses of its next pole and zero
 LEAST_NOISE_GAIN = 0.03  # of the errors' variance, for which the noise gets one more state
 TWO_ERRORS = 4.0  # in twice the log likelihood
+WIDER = 1.4  # on the draws: a short log shows less of a drifting load than there is
 MOST_RUNNERS_UP = 3
 SEARCH_ROWS = 5000  # a longer log is averaged in blocks while the structure is sought
 SIMULATION_ROWS = 10  # the independent rows that the simulation's error counts as, in a score
@@ -83,7 +84,9 @@ class ProcessSearch:
         chosen = self.with_whole_delays(first).tapped(noise=best.process)
         tapped = [each.tapped(noise=best.process) for each in others]
         deviation = np.sqrt(self.inflation)
-        tapped += itertools.islice(best.draws(self.free(best), SPREAD * deviation, random), DRAWS)
+        tapped += itertools.islice(
+            best.draws(self.free(best), WIDER * SPREAD * deviation, random), DRAWS
+        )
         for each in runners_up:
             tapped.append(each.tapped())
             tapped += itertools.islice(each.draws(self.free(each), deviation, random), DRAWS // 5)
