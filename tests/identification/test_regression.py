@@ -14,7 +14,8 @@ def test_a_line_and_its_errors_are_scipys():
     line = scipy.stats.linregress(X[:, 0], Y[:, 0])
     fit = Regression.of(np.column_stack([X[:, 0], np.ones(60)]), Y[:, :1])
     assert fit.coefficients[0] == pytest.approx([line.slope, line.intercept])
-    assert fit.standard_errors[0] == pytest.approx([line.stderr, line.intercept_stderr])
+    errors = np.sqrt(fit.covariance.item()) * np.linalg.norm(fit.root, axis=1)
+    assert errors == pytest.approx([line.stderr, line.intercept_stderr])
     assert fit.leverage(np.array([0.0, 1.0])) * fit.covariance.item() == pytest.approx(
         line.intercept_stderr**2
     )

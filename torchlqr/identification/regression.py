@@ -92,11 +92,6 @@ class Regression:
         """Of the residuals, with a row counted as lost for each regressor."""
         return self.residual_root.T @ self.residual_root / max(self.rows - self.k, 1)
 
-    @property
-    def standard_errors(self) -> Array:
-        """Of the coefficients, if the residuals are white."""
-        return np.outer(np.sqrt(self.covariance.diagonal()), np.linalg.norm(self.root, axis=1))
-
     def leverage(self, X: Array) -> Array:
         """The variance of the fitted value at each row of X, as a share of the residuals'."""
         return np.sum((X @ self.root) ** 2, axis=-1)

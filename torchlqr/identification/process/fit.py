@@ -27,6 +27,7 @@ DIFFERENCE = 1e-5  # the step of a numerical derivative
 STEPS, RETRIES = 25, 6  # at most
 ENOUGH = 0.3  # a step that gains less in twice the log likelihood is the last
 PATIENCE = 5  # a fit is given up if so many steps like its last would not catch up
+OVERSHOOT = 1.5  # the likelihood that a draw may lose, over what it would if all were linear
 LONGEST_STEP = 1.5  # in a logarithm
 
 
@@ -83,6 +84,17 @@ class ProcessFit:
     def parameters(self) -> int:
         process = self.process
         return len(process.poles) + len(process.delays) + 2 * len(process.ar) + self.linear.k
+
+    def has_slow_zero(self, change: Array | float = 0.0) -> bool:
+        """Whether the strongest input's steady gain shows only after most of the log.
+
+        Such a zero and a lag beside it fit a drift, and leave even the sign of the gain to chance.
+        """
+        shape = len(self.process.delays), 1 + self.process.zeros
+        numerators = (self.linear.coefficients[0] + change)[: np.prod(shape)]
+        effects = (self.table[:, : len(numerators)] * numerators).reshape(-1, *shape).sum(2)
+        strongest = numerators.reshape(shape)[np.argmax(effects.std(0))]
+        return bool(np.abs(strongest[1:2]).sum() > np.abs(strongest[0]) * len(self.table) / 2)
 
     @cached_property
     def _prior(self) -> Array:
@@ -214,8 +226,10 @@ class ProcessFit:
                 for share in sign * 0.6 ** np.arange(6):
                     step = np.pad(share * root @ noise, (0, len(self._values) - count))
                     fit = self._at((self._values + step).clip(*self._bounds))
-                    if fit.misfit - self.misfit < 1.5 * noise @ noise + 1:
-                        yield fit.tapped(sign * np.sqrt(self.variance) * fit.linear.root @ linear)
+                    change = sign * np.sqrt(self.variance) * fit.linear.root @ linear
+                    is_likely = fit.misfit - self.misfit < OVERSHOOT * noise @ noise + 1
+                    if is_likely and not fit.has_slow_zero(change):
+                        yield fit.tapped(change)
                         break
                 else:
                     yield self.tapped()

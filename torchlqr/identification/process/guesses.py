@@ -1,5 +1,6 @@
 """Where the fit of a process model starts: the simplest on a grid, and each one's neighbours."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
@@ -74,5 +75,8 @@ def neighbours(process: Process, delays_move: bool) -> Iterator[Process]:
     if process.order < MOST_ORDER and process.zeros < MOST_ZEROS and len(times):
         for time in APART * times[-1], times[-1] / APART:
             yield replace(process.with_lag(time), zeros=process.zeros + 1)
+    if process.zeros and len(times) > 2:  # a slow lag with its zero may only have led the way
+        fewer = replace(process, poles=NONE, zeros=process.zeros - 1)
+        yield functools.reduce(Process.with_lag, times[:-1], fewer)
     for j in np.flatnonzero(delays > 1) if delays_move and len(delays) > 1 else ():
         yield replace(process, delays=delays * (np.arange(len(delays)) != j))

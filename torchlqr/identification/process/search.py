@@ -20,6 +20,7 @@ MOST_RUNNERS_UP = 3
 SEARCH_ROWS = 5000  # a longer log is averaged in blocks while the structure is sought
 SIMULATION_ROWS = 10  # the independent rows that the simulation's error counts as, in a score
 LATE_COST = 200  # in a score, of a dead time as long as the log
+SLOW_ZERO_COST = 3 * RULED_OUT  # only a plant that truly differentiates makes up for it
 ROUGH = 0.01  # a fit by simulation error goes on while a step gains this share of its square
 UNEXPLAINED = 2.5  # a simulation's error over the innovation, beyond which it is not just noise
 NEARLY_AS_GOOD, GOOD = 3.0, 0.1  # a simulation's error, over the best model's and over the output
@@ -122,6 +123,7 @@ class ProcessSearch:
         size = fit.parameters * np.log(rows) + (np.log1p(delays) + LATE_COST * delays / rows).sum()
         # A lag much longer than the log is an integrator, by one more parameter.
         size += np.log(fit.process.times.max(initial=rows) / rows) ** 2 / PRIOR_DEVIATION**2
+        size += SLOW_ZERO_COST * fit.has_slow_zero()
         missing = abs(fit.process.order - self.order) if self.order else 0
         simulation = SIMULATION_ROWS * np.log(max(np.var(fit.residuals), 1e-300))
         return float(fit.misfit / self.inflation + simulation + size + 1e9 * missing)
