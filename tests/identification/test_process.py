@@ -131,3 +131,12 @@ def test_thirty_rows_of_a_step_suffice_but_not_a_constant_input():
     assert_plant(fit(y, u), 1, [5], 1)
     with pytest.raises(InputError, match="one row from before the step"):
         require_variety(np.column_stack([y, u])[1:], ["y"], ["u"], False)
+
+
+def test_a_slow_zero_does_not_decide_the_sign_of_the_gain():
+    random = np.random.default_rng(4)
+    u = random.choice([-1.0, 1.0], 50).repeat(20)
+    load = response(random.normal(size=1000), [0.3], lags(200))
+    model = fit(response(u + load, [-15, 1], lags(15, 15, 15)), u)
+    gains = [each.dynamics()["gains"][0][0] for each in (model, *model.plausible)]
+    assert gains == pytest.approx([1] * len(gains), abs=0.3)

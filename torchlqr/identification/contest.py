@@ -7,6 +7,7 @@ rich one the state-space model goes first. The other is fitted only if the first
 import numpy as np
 
 from torchlqr.identification.autoregression import Signals
+from torchlqr.identification.excitation import FEW_MOVES, moves_of
 from torchlqr.identification.free_run import free_run
 from torchlqr.identification.plausible import RULED_OUT, Contender, Fits
 from torchlqr.identification.predictor import misfit
@@ -16,8 +17,7 @@ from torchlqr.identification.regression import Regression, lagged
 from torchlqr.identification.structure import Delays, state_space_fits
 from torchlqr.linalg import Array
 
-MANY_MOVES = 80  # of every input: such a log is rich
-SWEEP = 0.5  # of an input's deviation: the least travel that counts as a move
+MANY_MOVES, SHORT_HOLD = 80, 15  # a log is rich with so many moves, or one in so many rows
 MOST_PAIRS = 9  # of an input and an output. Each has a dead time of its own in a process model
 FEW_STATES = 6  # for each output: as many as a few steps can show
 # The relative spread of a model's frequency response: under the first in a quarter of the band, the
@@ -27,6 +27,8 @@ DETERMINED, OPEN = 0.15, 1.0
 # may be nothing but feedback, and on one of deliberate steps.
 EXPLAINS, EXPLAINS_STEPS = 0.15, 0.5
 BETTER = 0.7  # or else it must leave at most this share of what the general model leaves
+# Its lead on a rich log, as where the dead time is out of the other's reach.
+DECISIVE = 20 * RULED_OUT
 LAGS = 12  # of the regressions on the errors
 JUDGED_ROWS = 50_000
 
@@ -36,7 +38,8 @@ def best_fits(signals: Signals, order: int | None, delays: Delays | None, m: int
     p = signals.p
     if p * signals.m > MOST_PAIRS or (order or 0) > (MOST_ORDER if p == 1 else 0):
         return state_space_fits(signals, order, delays).fits
-    choose = _of_rich_log if _moves(signals, m) >= MANY_MOVES else _of_steps
+    many = np.clip(len(signals.z) / SHORT_HOLD, FEW_MOVES, MANY_MOVES)
+    choose = _of_rich_log if moves(signals, m) >= many else _of_steps
     return choose(signals, order, delays, m)
 
 
@@ -51,9 +54,10 @@ def _of_rich_log(signals: Signals, order: int | None, delays: Delays | None, m: 
     left = _unexplained(process, signals)
     if not left < max(EXPLAINS, BETTER * _unexplained_by(general, signals)):
         return general.fits
-    lead = _lead(process, general, signals, plant_only=False)
-    winner, loser = (process.fits, general.fits) if lead > 0 else (general.fits, process.fits)
-    return winner.joined_by(loser) if abs(lead) < RULED_OUT else winner
+    lead = _lead(process, general, signals, of_steps=False)
+    if lead > DECISIVE:
+        return process.fits
+    return general.fits.joined_by(process.fits) if lead > RULED_OUT else general.fits
 
 
 def _of_steps(signals: Signals, order: int | None, delays: Delays | None, m: int) -> Fits:
@@ -67,7 +71,7 @@ def _of_steps(signals: Signals, order: int | None, delays: Delays | None, m: int
     general = state_space_fits(signals, order, delays, FEW_STATES * signals.p)
     if explains and general.fits.spread(m, len(signals.z)).max() > OPEN:
         return process.fits
-    lead = _lead(process, general, signals, plant_only=True)
+    lead = _lead(process, general, signals, of_steps=True)
     if lead > 0:
         return (
             process.fits if explains and lead > RULED_OUT else process.fits.joined_by(general.fits)
@@ -75,13 +79,12 @@ def _of_steps(signals: Signals, order: int | None, delays: Delays | None, m: int
     return general.fits.joined_by(process.fits) if is_single and left < EXPLAINS else general.fits
 
 
-def _moves(signals: Signals, m: int) -> float:
-    """How many equal steps the least busy input amounts to. A ramp's many rows count as few."""
-    u = signals.z[:, signals.p :][:, :m]
-    changes = np.abs(np.diff(u, axis=0))
-    steps = (changes**2).sum(0) ** 2 / (changes**4).sum(0)
-    sweeps = changes.sum(0) / (SWEEP * u.std(0))
-    return float(np.minimum(steps, sweeps).min())
+def moves(signals: Signals, m: int) -> float:
+    """Of the least busy input."""
+    return float(moves_of(signals.z[:, signals.p :][:, :m]).min())
+
+
+_moves = moves
 
 
 def _unexplained(process: Contender, signals: Signals) -> float:
@@ -117,19 +120,18 @@ def _leaves_something(process: Contender, signals: Signals) -> bool:
     return gain / process.inflation > 2 * RULED_OUT
 
 
-def _lead(process: Contender, general: Contender, signals: Signals, plant_only: bool) -> float:
-    """Of the process model, in the Bayesian information criterion on the same rows.
+def _lead(process: Contender, general: Contender, signals: Signals, of_steps: bool) -> float:
+    """Of the process model, in twice the log likelihood of the same rows.
 
-    A general model that is the larger must be better in its plant, not merely in its noise. So
-    both models' errors are then freed of what their own past tells.
+    On a log of steps only the plant counts: the errors are freed of what their own past tells, and
+    each parameter has its price in the Bayesian information criterion.
     """
-    rows = _usable(process.errors + general.errors, signals)
-    plant_only |= len(general.fits.best.drift) > len(process.fits.best.drift)
-    misfits = []
+    rows, misfits = _usable(process.errors + general.errors, signals), []
     for each in process, general:
-        past = lagged(each.errors, rows, range(1, 1 + LAGS * plant_only))
+        past = lagged(each.errors, rows, range(1, 1 + LAGS * of_steps))
         S = Regression.of(past, each.errors[rows]).covariance
         misfits.append(misfit(S + DITHER**2 * np.eye(signals.p)))
-    first_states = len(general.fits.best.drift) * np.sum(np.diff(rows, prepend=-np.inf) > LAGS)
-    saved = (general.parameters + first_states - process.parameters) * np.log(max(len(rows), 2))
-    return float(len(rows) * (misfits[1] - misfits[0]) / process.inflation + saved)
+    stretches = np.sum(np.diff(rows, prepend=-np.inf) > LAGS)
+    saved = general.parameters + stretches * len(general.fits.best.drift) - process.parameters
+    lead = len(rows) * (misfits[1] - misfits[0]) / process.inflation
+    return float(lead + of_steps * saved * np.log(max(len(rows), 2)))

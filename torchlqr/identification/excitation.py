@@ -8,6 +8,8 @@ from torchlqr.errors import InputError
 from torchlqr.linalg import Array, svec
 
 LEAST_ROWS = {"states": 5, "outputs": 12}  # for each signal
+LEAST_MOVE = 0.5  # of an input's scale: the least travel that counts as a move
+FEW_MOVES = 12  # up to so many are single steps, and more are a test signal
 LEAST_VARIETY = 1e-5  # the share of a signal's deviation that the others must leave unexplained
 
 
@@ -57,6 +59,13 @@ def require_distinct(u: Array, d: Array) -> None:
             "inputs or another disturbance, so their effects cannot be told apart. Leave it out "
             "if it is constant. Otherwise record again with steps added to each input."
         )
+
+
+def moves_of(u: Array) -> Array:
+    """How many equal steps each scaled input amounts to. A ramp's many rows count as few."""
+    changes = np.abs(np.diff(u, axis=0))
+    steps = (changes**2).sum(0) ** 2 / (changes**4).sum(0)
+    return np.minimum(steps, changes.sum(0) / LEAST_MOVE)
 
 
 def excites_quadratics(z: Array, n: int) -> bool:

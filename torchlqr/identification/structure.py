@@ -52,7 +52,7 @@ def state_space_fits(
     search = Search(signals.thinned(SEARCH_ROWS), order, delays, most)
     best = search.best()
     allowed = [each for each in search.tried.values() if 0 < each.score - best.score < RULED_OUT]
-    if _is_artefact(best) and (stable := search.best_stable()):
+    if _is_artefact(best.predictor) and (stable := search.best_stable()):
         best, allowed = stable, [best]
     delays = search.whole_delays(best)
     rows = signals.delayed(delays).after(max(delays))
@@ -66,7 +66,11 @@ def state_space_fits(
     noise = np.random.default_rng(0).standard_normal((DRAWS, predictor.step_size))
     noise *= SPREAD * np.sqrt(len(some.z) / len(rows.z))
     drawn = draws(predictor, predictor.covariance(some), some, noise)
-    others = [Tapped.of(each, S, delays) for each in drawn]
+    # A mode that only fits noise may lie by the unit circle, and a draw may put it outside.
+    unstable = len(_fast_unstable_poles(predictor))
+    others = [
+        Tapped.of(each, S, delays) for each in drawn if len(_fast_unstable_poles(each)) <= unstable
+    ]
     others += [Tapped.of(each.predictor, each.S, search.whole_delays(each)) for each in allowed]
     errors = np.full((len(signals.z), signals.p), np.nan)
     errors[signals.age >= max(delays)] = predictor.all_errors(rows)
@@ -74,16 +78,20 @@ def state_space_fits(
     return Contender(fits, errors, search.parameters(len(predictor.F)) + signals.p)
 
 
-def _growing_poles(candidate: Candidate) -> Array:
-    predictor = candidate.predictor
-    poles = np.linalg.eigvals(predictor.F + predictor.G[:, : len(candidate.S)] @ predictor.C)
-    return poles[np.abs(poles) > GROWING]
+def _poles(predictor: Predictor) -> Array:
+    return np.linalg.eigvals(predictor.F + predictor.G[:, : len(predictor.C)] @ predictor.C)
 
 
-def _is_artefact(candidate: Candidate) -> bool:
-    """Whether it is unstable, but only in oscillations too fast to be controlled at this rate."""
-    poles = _growing_poles(candidate)
-    return bool(len(poles)) and bool(np.abs(np.angle(poles)).min() > TOO_FAST)
+def _fast_unstable_poles(predictor: Predictor, radius: float = 1.0) -> Array:
+    """Those that oscillate too fast to be controlled at this rate."""
+    poles = _poles(predictor)
+    return poles[(np.abs(poles) > radius) & (np.abs(np.angle(poles)) > TOO_FAST)]
+
+
+def _is_artefact(predictor: Predictor) -> bool:
+    """Whether it is clearly unstable, but only in such poles."""
+    growing = np.sum(np.abs(_poles(predictor)) > GROWING)
+    return bool(0 < growing == len(_fast_unstable_poles(predictor, GROWING)))
 
 
 class Search:
@@ -159,7 +167,7 @@ class Search:
         """The best of the smallest stable models, if its free run follows the log."""
         signals, delays = self.signals, self.starts[0]
         small = [self.refined(n, delays, None) for n in self.orders[: PLAIN_STATES + signals.p]]
-        stable = [each for each in small if not len(_growing_poles(each))]
+        stable = [each for each in small if np.abs(_poles(each.predictor)).max() <= GROWING]
         if not stable:
             return None
         best = min(stable, key=lambda each: each.score)

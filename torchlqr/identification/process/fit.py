@@ -228,7 +228,7 @@ class ProcessFit:
                     fit = self._at((self._values + step).clip(*self._bounds))
                     change = sign * np.sqrt(self.variance) * fit.linear.root @ linear
                     is_likely = fit.misfit - self.misfit < OVERSHOOT * noise @ noise + 1
-                    if is_likely and not fit.has_slow_zero(change):
+                    if is_likely and fit.has_slow_zero(change) <= self.has_slow_zero():
                         yield fit.tapped(change)
                         break
                 else:

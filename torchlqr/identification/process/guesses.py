@@ -75,7 +75,10 @@ def neighbours(process: Process, delays_move: bool) -> Iterator[Process]:
     if process.order < MOST_ORDER and process.zeros < MOST_ZEROS and len(times):
         for time in APART * times[-1], times[-1] / APART:
             yield replace(process.with_lag(time), zeros=process.zeros + 1)
-    if process.zeros and len(times) > 2:  # a slow lag with its zero may only have led the way
+    # The slowest pole and a zero that cancels it may only have led the way.
+    if process.zeros and process.integrates:
+        yield replace(process, integrates=False, zeros=process.zeros - 1)
+    elif process.zeros and len(times) > 2:
         fewer = replace(process, poles=NONE, zeros=process.zeros - 1)
         yield functools.reduce(Process.with_lag, times[:-1], fewer)
     for j in np.flatnonzero(delays > 1) if delays_move and len(delays) > 1 else ():

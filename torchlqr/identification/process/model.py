@@ -27,6 +27,9 @@ class Stretch(NamedTuple):
     y: Array  # (rows,)
     u: Array  # (rows, m)
     at_rest: bool  # before its first row, under its first input. Otherwise its first state is free
+    busy: Array = np.zeros(
+        0, int
+    )  # the inputs that may have had another level before the first row
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +96,7 @@ class Process:
         """A column for each coefficient of the N_j, then those of each stretch's start.
 
         A start is an offset. If it is free, it is also the modes of a step in the first row, and
-        for each input a step after its dead time, since its earlier level is not known.
+        for each busy input a step after its dead time, since its earlier level is not known.
         """
         A, b, C = self.chain
         holds = [held(A, b, delay) for delay in self.delays]
@@ -106,7 +109,10 @@ class Process:
             if not stretch.at_rest:
                 modes = _response(columns[0], *held(A, b, 0.0)) @ C.T
                 rows = np.arange(len(modes))
-                late = [np.interp(rows - delay, rows, modes[:, 0]) for delay in self.delays]
+                late = [
+                    np.interp(rows - delay, rows, modes[:, 0])
+                    for delay in self.delays[stretch.busy]
+                ]
                 columns += [*late, *modes.T]
             starts.append(np.column_stack(columns))
         start = starts[0] if len(starts) == 1 else scipy.linalg.block_diag(*starts)
@@ -143,8 +149,9 @@ class Process:
 
     def _level(self, gains: Array, starts: Array, stretches: list[Stretch]) -> float:
         """The constant in D(s) y = N(s) u + constant, averaged over the stretches."""
-        levels, m = [], len(gains)
+        levels = []
         for stretch in stretches:
+            m = len(stretch.busy)
             own, starts = np.split(starts, [1 if stretch.at_rest else 1 + m + self.order])
             offset = 0.0 if self.integrates else own[0]
             levels.append(offset + own[1 : m + 2].sum() - gains @ stretch.u[0])

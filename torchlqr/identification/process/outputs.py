@@ -5,6 +5,7 @@ import scipy.linalg
 
 from torchlqr.control.model import Model
 from torchlqr.identification.autoregression import Signals
+from torchlqr.identification.excitation import FEW_MOVES, moves_of
 from torchlqr.identification.plausible import Contender, Fits
 from torchlqr.identification.process.model import Stretch
 from torchlqr.identification.process.search import ProcessSearch
@@ -23,13 +24,21 @@ LEAST_STEP = 1 / 3  # of an input's scale, in one row
 def process_fits(signals: Signals, order: int | None, delays: tuple[int, ...] | None) -> Contender:
     """The errors are those of the likeliest structure, also where a simpler one is preferred."""
     random, parts = np.random.default_rng(0), _telling_parts(signals)
-    rows = np.concatenate([part for part, _ in parts])
+    rows = np.concatenate(parts)
     y, u = np.hsplit(signals.z, [signals.p])
     dither = DITHER * random.standard_normal(y.shape)
     errors, residuals = np.full((2, *y.shape), np.nan)
     searches = []
     for i, output in enumerate((y + dither).T):
-        stretches = [Stretch(output[part], u[part], at_rest) for part, at_rest in parts]
+        stretches = [
+            Stretch(
+                output[part],
+                u[part],
+                _steps_early(u[part]),
+                np.flatnonzero(moves_of(u[part]) > FEW_MOVES),
+            )
+            for part in parts
+        ]
         searches.append(search := ProcessSearch(stretches, order, delays))
         residuals[rows, i] = search.best.residuals - dither[rows, i]
         errors[rows, i] = search.best.process.whitened(residuals[rows, i, None], stretches)[:, 0]
@@ -47,8 +56,8 @@ def process_fits(signals: Signals, order: int | None, delays: tuple[int, ...] | 
     return Contender(fits, errors, parameters, residuals, max(each.inflation for each in searches))
 
 
-def _telling_parts(signals: Signals) -> list[tuple[Array, bool]]:
-    """The rows of the stretches that vary most, and whether each must have started at rest.
+def _telling_parts(signals: Signals) -> list[Array]:
+    """The rows of the stretches that vary most.
 
     Stretches are joined where the outputs go on as they did, as they do after one lost row.
     """
@@ -62,8 +71,7 @@ def _telling_parts(signals: Signals) -> list[tuple[Array, bool]]:
     parts = np.split(np.arange(len(z)), starts)
     shortest = min(max(map(len, parts)), NEARBY)
     variety = [len(part) * z[part].var(0).sum() * (len(part) >= shortest) for part in parts]
-    kept = [parts[i] for i in sorted(np.argsort(variety)[-MOST_STRETCHES:]) if variety[i] > 0]
-    return [(part, _steps_early(z[part, p:])) for part in kept]
+    return [parts[i] for i in sorted(np.argsort(variety)[-MOST_STRETCHES:]) if variety[i] > 0]
 
 
 def _steps_early(u: Array) -> bool:
