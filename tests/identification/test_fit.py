@@ -94,7 +94,8 @@ def test_the_predictors_slopes_match_finite_differences():
     step = random.normal(size=predictor.step_size)
     up, down = (predictor.moved(h * step).errors(z)[0] for h in (1e-6, -1e-6))
     change = ((up**2).sum() - (down**2).sum()) / 2e-6
-    assert change == pytest.approx(-2 * predictor.slope(z, np.eye(2)) @ step, rel=1e-5)
+    for slope in predictor.gram(z, np.eye(2))[-1, :-1], predictor.slope(z, np.eye(2)):
+        assert change == pytest.approx(-2 * slope @ step, rel=1e-5)
 
 
 @pytest.mark.parametrize("fit_of", [fit_outputs, fit_states])

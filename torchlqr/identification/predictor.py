@@ -62,21 +62,22 @@ class Predictor:
         return e.T @ e / max(len(e) - len(signals.pieces()) * n / p, 1)
 
     def gram(self, z: Array, whiten: Array) -> Array:
-        """J'J, for the derivatives J of a stretch's predictions, made white.
+        """J'J, for J = [the predictions' derivatives, the errors] of a stretch, made white.
 
         The parameters are those of `moved`. The first state is projected out.
         """
-        n, rows, x = len(self.F), len(z), self.errors(z)[1]
+        n, rows, (e, x) = len(self.F), len(z), self.errors(z)
         drives = np.column_stack([np.eye(rows, 1), self._drives(z, x)]).T
         # The transposed system filters a drive for all states at once.
         pushes = drives[:, None, :, None] * (whiten @ self.C)[:, None]
         paths = recursion(self.F.T, pushes.reshape(-1, rows, n)).reshape(len(drives), -1, n)
-        table = np.hstack([*paths, np.kron(whiten, np.hstack([x, np.ones((rows, 1))]))])
+        direct = np.kron(whiten, np.hstack([x, np.ones((rows, 1))]))
+        table = np.hstack([*paths, direct, (whiten @ e.T).reshape(-1, 1)])
         gram = table.T @ table
         return gram[n:, n:] - gram[n:, :n] @ np.linalg.lstsq(gram[:n, :n], gram[:n, n:], 1e-13)[0]
 
     def slope(self, z: Array, whiten: Array) -> Array:
-        """J'e, for the white errors e. One pass backwards (the adjoint) gives it without J."""
+        """The last row of `gram` by one pass backwards (the adjoint), with the first state held."""
         e, x = self.errors(z)
         weighted = e @ whiten.T @ whiten
         adjoint = recursion(self.F.T, (weighted @ self.C)[None, ::-1])[0, ::-1]
@@ -94,17 +95,23 @@ class Predictor:
         rows = WORK // (len(self.C) * self.step_size**2)
         return int(np.clip(rows, *GRAM_ROWS))
 
-    def curvature(self, signals: Signals, S: Array) -> tuple[Array, Array]:
-        """The eigenvalues of the scaled Gauss-Newton matrix, and their directions.
+    def curvature(self, signals: Signals, S: Array) -> tuple[Array, Array, Array]:
+        """The scaled Gauss-Newton matrix's eigenvalues and directions, and the slope in each.
 
-        A part of the rows gives it well enough, as long as the slope is that of them all.
+        A part of the rows gives the matrix well enough, as long as the slope is that of them all.
         """
-        some = signals.thinned(self.affordable_rows())
-        gram: Any = sum(self.gram(some.z[piece], whitener(S)) for piece in some.pieces())
-        gram *= len(signals.z) / len(some.z)
+        some, whiten = (
+            signals.thinned(self.affordable_rows()),
+            np.linalg.inv(np.linalg.cholesky(floored(S))),
+        )
+        gram: Any = sum(self.gram(some.z[piece], whiten) for piece in some.pieces())
+        gram, slope = gram[:-1, :-1] * len(signals.z) / len(some.z), gram[-1, :-1]
+        if some is not signals:
+            slope = sum(self.slope(signals.z[piece], whiten) for piece in signals.pieces())
         sizes = np.sqrt(gram.diagonal().clip(min=1e-13))
         values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
-        return np.abs(values), vectors / sizes[:, None]
+        directions = vectors / sizes[:, None]
+        return np.abs(values), directions, slope @ directions
 
     def moved(self, step: Array) -> "Predictor":
         """After a change in how the error, the prediction and u drive x, and in C and the offset.
@@ -122,10 +129,6 @@ class Predictor:
 
 def floored(S: Array) -> Array:
     return S + np.diag(SENSOR_FLOOR**2 * S.diagonal())
-
-
-def whitener(S: Array) -> Array:
-    return np.linalg.inv(np.linalg.cholesky(floored(S)))
 
 
 def misfit(S: Array) -> float:
@@ -152,9 +155,7 @@ def refinements(
     # A predictor that never forgets would fit the log's drift with its first state.
     slowest = max(1 - 10 / rows, float(spectral_radius(predictor.F)))
     while True:
-        values, directions = predictor.curvature(signals, S)
-        slope = sum(predictor.slope(signals.z[piece], whitener(S)) for piece in signals.pieces())
-        slopes = slope @ directions
+        values, directions, slopes = predictor.curvature(signals, S)
         for damping in range(max(damping - 2, 0), len(DAMPINGS)):  # noqa: B020
             trial = predictor.moved(directions @ (slopes / (values + DAMPINGS[damping])))
             if spectral_radius(trial.F) <= slowest:
@@ -175,7 +176,7 @@ def draws(predictor: Predictor, S: Array, signals: Signals, noise: Array) -> lis
     Each is a damped Gauss-Newton step on a random slope. The damping is the least under which the
     first draws lose about as much likelihood as they would if the errors were linear in the step.
     """
-    values, directions = predictor.curvature(signals, S)
+    values, directions, _ = predictor.curvature(signals, S)
     for damping in DAMPINGS[1:]:
         steps = noise * np.sqrt(values) / (values + damping)
         found = [predictor.moved(directions @ step) for step in steps]

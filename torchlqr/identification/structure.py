@@ -57,10 +57,8 @@ def state_space_fits(
     delays = search.whole_delays(best)
     rows = signals.delayed(delays).after(max(delays))
     steps = STEPS if len(rows.z) < 10 * SEARCH_ROWS else 2
-    predictor, S = best.predictor, best.S
-    if len(rows.z) > len(search.signals.z) or not search.refines(predictor):
-        enough = max(ENOUGH, predictor.step_size / 20)  # a twentieth of what chance gives
-        *_, (predictor, S) = itertools.islice(refinements(predictor, rows, enough), 1 + steps)
+    enough = max(ENOUGH, best.predictor.step_size / 20)  # a twentieth of what chance gives
+    *_, (predictor, S) = itertools.islice(refinements(best.predictor, rows, enough), 1 + steps)
 
     some = rows.thinned(SEARCH_ROWS)
     noise = np.random.default_rng(0).standard_normal((DRAWS, predictor.step_size))
