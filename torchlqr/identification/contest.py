@@ -84,9 +84,6 @@ def moves(signals: Signals, m: int) -> float:
     return float(moves_of(signals.z[:, signals.p :][:, :m]).min())
 
 
-_moves = moves
-
-
 def _unexplained(process: Contender, signals: Signals) -> float:
     assert process.residuals is not None
     return float((np.nanstd(process.residuals, axis=0) / signals.z[:, : signals.p].std(0)).max())

@@ -16,7 +16,7 @@ from torchlqr.control.goal import Goal
 from torchlqr.control.loop import Loop
 from torchlqr.control.model import Model
 from torchlqr.identification.autoregression import Signals
-from torchlqr.identification.contest import _moves as moves
+from torchlqr.identification.contest import moves
 from torchlqr.identification.realisation import LEAST_DISTURBANCE
 from torchlqr.identification.regression import ages
 from torchlqr.linalg import Array
