@@ -7,7 +7,11 @@ import scipy.signal
 from torchlqr.errors import InputError
 from torchlqr.identification.excitation import require_variety
 from torchlqr.identification.fit import fit_outputs
+from torchlqr.identification.plausible import RULED_OUT
+from torchlqr.identification.process import outputs
+from torchlqr.identification.process.fit import ProcessFit
 from torchlqr.identification.process.model import NONE, Process, Stretch
+from torchlqr.identification.process.search import ProcessSearch
 
 FINE = 10
 
@@ -133,10 +137,22 @@ def test_thirty_rows_of_a_step_suffice_but_not_a_constant_input():
         require_variety(np.column_stack([y, u])[1:], ["y"], ["u"], False)
 
 
-def test_a_slow_zero_does_not_decide_the_sign_of_the_gain():
-    random = np.random.default_rng(4)
-    u = random.choice([-1.0, 1.0], 50).repeat(20)
-    load = response(random.normal(size=1000), [0.3], lags(200))
-    model = fit(response(u + load, [-15, 1], lags(15, 15, 15)), u)
-    gains = [each.dynamics()["gains"][0][0] for each in (model, *model.plausible)]
-    assert gains == pytest.approx([1] * len(gains), abs=0.3)
+def test_a_zero_slower_than_the_log_counts_against_a_model():
+    u = step(200, 20) - step(200, 100)
+    y = response(u, [1], lags(10)) + response(u, [-1e-3], [1, 0])  # the steady gain changes sign
+    noise = 0.003 * np.random.default_rng(0).normal(size=200)
+    search = ProcessSearch([Stretch(y + noise, u[:, None], True)], None, None)
+    process = Process(np.log([10]), True, 1, np.zeros(1), NONE, NONE)
+    slow, quick = (
+        ProcessFit.of(process, [Stretch(each + noise, u[:, None], True)])
+        for each in (y, response(u, [1, 0.1], [10, 1, 0]))
+    )
+    assert search.score(slow) - search.score(quick) > 2 * RULED_OUT
+
+
+def test_only_a_busy_input_may_have_had_another_level_before_the_log(monkeypatch):
+    seen, search = [], outputs.ProcessSearch
+    monkeypatch.setattr(outputs, "ProcessSearch", lambda *a: seen.append(a[0][0]) or search(*a))
+    single, square = step(300, 50), np.sign(np.sin(np.arange(300) / 4 + 1))
+    fit(response(single + square, [1], lags(5), 2), single, square)
+    assert seen[0].busy.tolist() == [1]

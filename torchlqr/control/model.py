@@ -115,7 +115,7 @@ class Model:
 
     def driven(self) -> Array:
         """Which states the inputs and disturbances reach. Only noise moves the others."""
-        reached = self.inputs().any(1)
+        reached = np.asarray(self.inputs().any(1))
         while (more := self.A[:, reached].any(1) & ~reached).any():
             reached = reached | more
         return reached

@@ -49,7 +49,7 @@ class Signals:
         return signals
 
     def innovation(self) -> Array:
-        """The deviation of what the last few rows do not tell of each measurement."""
+        """The deviation of what the last few rows do not predict of each measurement."""
         lags = min(self.most_lags(), 3)
         rows = np.flatnonzero(self.age >= lags)
         past, now = np.hsplit(self.factor(rows, lags), [-self.z.shape[1]])

@@ -54,7 +54,7 @@ def free_run(
         return FreeRun(model.y0 + np.vstack(on_rows), 100 * (1 - error / spread), horizon)
 
     A, B, C = _driven_part(core)
-    rate = float(np.log(max(spectral_radius(A), 1e-300)))
+    rate = float(np.log(max(float(spectral_radius(A)), 1e-300)))
     growth = rate * max(len(part[0]) for part in parts)
     if growth < np.log(MOST_GROWTH):
         settles = growth < -1

@@ -16,6 +16,7 @@ from torchlqr.linalg import Array, spectral_radius
 SENSOR_FLOOR = 0.1
 ENOUGH = 1.0  # a step that gains less in twice the log likelihood is the last
 DAMPINGS = 10.0 ** np.arange(-13, 1, 1.5)
+# The operations and the rows for one Gauss-Newton matrix: about a quarter of a second.
 WORK, GRAM_ROWS = 3 * 10**9, (1000, 50_000)
 TESTED = 3  # draws whose likelihood is computed
 

@@ -94,8 +94,8 @@ class Tapped:
         starts, more = n + np.cumsum([0, *lengths]), ((0, sum(lengths)), (0, 0))
         A = scipy.linalg.block_diag(model.A, *(np.eye(length, k=-1) for length in lengths))
         B = np.zeros((len(A), inputs))
-        for j in np.flatnonzero(lengths):
-            B[starts[j], j] = 1.0
+        queued = np.flatnonzero(lengths)
+        B[starts[queued], queued] = 1.0
         for column, (j, delay) in zip(model.B.T, self.taps, strict=True):
             if delay == shared[j]:
                 B[:n, j] += column

@@ -170,7 +170,8 @@ class Search:
             return None
         best = min(stable, key=lambda each: each.score)
         model = Tapped.of(best.predictor, best.S, delays).model
-        run = free_run(model, *np.hsplit(signals.z, [signals.p]), signals.age == 0)
+        y, u = np.hsplit(signals.z, [signals.p])
+        run = free_run(model, y, u, signals.age == 0)
         return best if run.horizon is None and run.fit.min() > RUNS_FREE else None
 
     def whole_delays(self, candidate: Candidate) -> Delays:

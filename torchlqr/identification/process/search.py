@@ -125,7 +125,7 @@ class ProcessSearch:
         size += np.log(fit.process.times.max(initial=rows) / rows) ** 2 / PRIOR_DEVIATION**2
         size += SLOW_ZERO_COST * fit.has_slow_zero()
         missing = abs(fit.process.order - self.order) if self.order else 0
-        simulation = SIMULATION_ROWS * np.log(max(np.var(fit.residuals), 1e-300))
+        simulation = SIMULATION_ROWS * np.log(max(float(np.var(fit.residuals)), 1e-300))
         return float(fit.misfit / self.inflation + simulation + size + 1e9 * missing)
 
     def free(self, fit: ProcessFit) -> int:
