@@ -1,6 +1,6 @@
 """Sets the verdict on blemished logs beside the controller's true cost, and tries its advice.
 
-python -m benchmarks.verdicts [SEED] [PART OF A BLEMISH'S NAME]
+python -m benchmarks.verdicts [SEED] [PATTERN FOR THE BLEMISHES]
 """
 
 import logging
