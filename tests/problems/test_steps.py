@@ -75,7 +75,8 @@ def test_a_disturbance_is_measured_after_the_outputs():
     columns = {"y": y, "u": u, "wind": wind}
     c = learn(columns, outputs="y", disturbances="wind", **WISHES).controller
     assert c.y_names == ["y", "wind"]
-    assert check(c, columns, disturbances="wind").level == "trusted"
+    assert check(c, columns).level == "trusted"
+    assert check(c, control.tf(0.2, [1, -0.8], True)).level == "trusted"  # it lacks the wind
     c.reset([0, 0], [0])
     assert c.step([0, 1], 0) < -1  # it acts before the output has moved
 
@@ -91,6 +92,12 @@ def test_a_slower_controller_is_checked_at_its_own_rate():
     assert check(c, logged(seed=1)).level == "trusted"
     with pytest.raises(ValueError, match="no multiple of the log's"):
         check(c, logged() | {"time (s)": 0.02 * np.arange(1000)})
+
+
+def test_a_second_sensor_is_not_taken_for_a_disturbance():
+    system = control.ss([[0.9, 0.1], [0, 0.8]], [[0], [1]], np.eye(2), 0, 0.1)
+    with pytest.raises(ValueError, match="1 measured signals"):
+        check(design(system, Q=1, R=1, track="y1"), control.tf(0.1, [1, -1.7, 0.72], 0.1))
 
 
 def test_bad_input_names_the_cause(controller):

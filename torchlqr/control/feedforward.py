@@ -39,3 +39,14 @@ def with_feedforward(c: Controller, model: Model, goal: Goal, acts: bool = True)
         periods=np.append(c.periods, np.zeros(k)),
         y_names=[*c.y_names, *(model.d_names or numbered("d", k))],
     )
+
+
+def count_outputs(c: Controller) -> int:
+    """The entries of its y that are not disturbances, whose states only hold their last values."""
+    p, n = c.C.shape
+    while p > 1 and n:
+        own = np.arange(len(c.A)) == n - 1
+        if c.B[n - 1].any() or (c.A[n - 1] != own).any() or (c.C[p - 1] != own).any():
+            break
+        p, n = p - 1, n - 1
+    return p

@@ -15,6 +15,7 @@ from torchlqr.checks.verdict import Verdict
 from torchlqr.control.controller import Controller
 from torchlqr.control.design import design_for
 from torchlqr.control.equilibrium import with_operating_point
+from torchlqr.control.feedforward import count_outputs
 from torchlqr.control.goal import BRYSON, GOAL_KEYS, Goal, numbered, with_bryson
 from torchlqr.control.matrices import cost_matrix, has_weights
 from torchlqr.control.model import Model
@@ -25,7 +26,6 @@ from torchlqr.identification.excitation import require_variety
 from torchlqr.identification.fit import fit_outputs, fit_states, misfit_of
 from torchlqr.problems.keys import refuse, tracked
 from torchlqr.readers.choice import LOG_KEYS
-from torchlqr.readers.columns import as_names
 from torchlqr.readers.logs import Log
 from torchlqr.settings import Count, Index, Positive, build
 
@@ -199,8 +199,9 @@ def _as_log(data: Any, columns: Mapping[str, Any], controller: Controller | None
         refuse(columns, LOG_KEYS, "a Log that is already read, but to Log(...) itself")
         return data
     if controller and not {"states", "outputs"} & columns.keys():
-        p = len(controller.y_names) - len(as_names(columns.get("disturbances") or []))
-        columns = {"outputs": controller.y_names[:p], "inputs": controller.u_names, **columns}
+        p, names = count_outputs(controller), controller.y_names
+        own = {"outputs": names[:p], "disturbances": names[p:] or None}
+        columns = {**own, "inputs": controller.u_names, **columns}
     return Log(data, **columns)
 
 
@@ -227,7 +228,7 @@ def _goal_of(c: Controller, model: Model, wishes: Mapping[str, Any]) -> Goal:
 def _require_same_signals(c: Controller, model: Model) -> None:
     """A model may lack the disturbances that the controller measures: they are outside the loop."""
     p, m = len(model.y0), len(model.u0)
-    if m != len(c.u0) or not (p == len(c.y0) or p + len(model.d_names) == len(c.y0)):
+    if m != len(c.u0) or p not in (count_outputs(c), len(c.y0)):
         raise _other_signals(c, p + len(model.d_names), m)
     if c.dt and model.dt and abs(c.dt / model.dt - 1) > 0.01:
         raise InputError(
