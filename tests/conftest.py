@@ -1,3 +1,4 @@
+import gc
 import importlib
 import logging
 import os
@@ -10,6 +11,12 @@ import torch
 torch.set_num_threads(1)
 # For the workers and the commands that they start: each test has one core.
 os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+
+
+def pytest_collection_finish():
+    """The collector would walk through all of torch's objects, again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 class Outcome(NamedTuple):

@@ -36,6 +36,7 @@ def test_a_path_is_taken_as_typed(key, name):
         ("plant.inputs=Spannung (V)", "Spannung (V)"),
         ("plant.A=[1 2; 3 4]", "[1 2; 3 4]"),
         ("plant.Q=[1,2]", [1, 2]),
+        ("plant.path=[a.csv,b (2).csv]", ["a.csv", "b (2).csv"]),
     ],
 )
 def test_hydras_own_spellings_stay_and_names_need_none(word, value):

@@ -153,3 +153,14 @@ def test_a_fast_unstable_mode_gives_way_to_a_stable_model_only_if_that_runs_free
     radii = [np.abs(np.linalg.eigvals(each.A)).max() for each in (model, *model.plausible)]
     assert (radii[0] < 1) == is_stable
     assert max(radii) == pytest.approx(1.3, abs=0.05)
+
+
+def test_no_plausible_model_is_one_that_the_log_rules_out():
+    """Draws are linear steps, and a few of them land far beyond what the likelihood allows."""
+    rig = MEASURED["oven"]
+    y, u = rig_log(rig, 3000, seed=1)
+    y += 0.2 * np.diff(y, axis=0).std() * np.random.default_rng(0).normal(size=y.shape)
+    model = fit_outputs(y, u, np.arange(len(y)) == 0, order=3, delays=(13,))
+    truth = (rig.C @ np.linalg.solve(np.eye(len(rig.A)) - rig.A, rig.B)).item()
+    gains = [each.transfer(np.ones(1)).real.item() for each in model.plausible]
+    assert truth / 2 < min(gains) < max(gains) < 2 * truth

@@ -8,7 +8,8 @@ import pytest
 import torch
 
 from tests.helpers import environment, summary_of
-from torchlqr.training import loop, signals
+from torchlqr.problems import runs
+from torchlqr.training import signals
 from torchlqr.training.session import Session
 
 RUN = "train", "samples=500", "measurements=5", "checkpoint_seconds=1e-9"
@@ -35,14 +36,14 @@ def test_ctrl_c_cuts_a_long_step_short_and_saves_nothing_of_it(cli, monkeypatch)
 
 
 def test_ctrl_c_in_the_closing_checks_keeps_the_training(cli, monkeypatch):
-    summarise = loop.summarise
+    summarise = runs.of_training
 
     def interrupted(*arguments, finished):
-        if finished:
+        if ended:
             signal.raise_signal(signal.SIGINT)
-        return summarise(*arguments, finished=finished)
+        return summarise(*arguments, ended=ended)
 
-    monkeypatch.setattr(loop, "summarise", interrupted)
+    monkeypatch.setattr(runs, "of_training", interrupted)
     assert cli(*RUN, "hydra.run.dir=r").failed
     assert torch.load(Path("r/checkpoint.pt"))["session"]["learner"]["t"] == 500
 

@@ -30,7 +30,9 @@ def _readable(word: str) -> str:
     head, _, text = word.partition("=")
     key, parsed = head.lstrip("+"), _parsed(word)
     is_list = key.removeprefix("plant.") in _LISTS and text.startswith("[") and text.endswith("]")
-    if key in (*_READ, *_WRITTEN) and (not is_list or _exists(text)):
+    if key == "plant.path":  # a file's own name may have brackets
+        is_list &= not _exists(text) and ("," in text or _exists(text[1:-1]))
+    if key in (*_READ, *_WRITTEN) and not is_list:
         return f"{head}={_path(text, parsed, may_sweep=key in _READ)}"
     if parsed or not key.startswith("plant."):
         return word

@@ -1,5 +1,6 @@
 """A model in the form that predicts the next measurement, and its fit by prediction error."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +19,9 @@ ENOUGH = 1.0  # a step that gains less in twice the log likelihood is the last
 DAMPINGS = 10.0 ** np.arange(-13, 1, 1.5)
 # The operations and the rows for one Gauss-Newton matrix: about a quarter of a second.
 WORK, GRAM_ROWS = 3 * 10**9, (1000, 50_000)
-TESTED = 3  # draws whose likelihood is computed
+TESTED = 3  # draws whose likelihood chooses the damping
+MOST_LOSS = 3.0  # of a draw's likelihood, over what it would lose if the errors were linear
+SHORTENINGS = (1.0, 0.6, 0.3, 0.1)  # of its step, until it loses no more
 
 
 @dataclass(frozen=True)
@@ -176,15 +179,26 @@ def draws(predictor: Predictor, S: Array, signals: Signals, noise: Array) -> lis
 
     Each is a damped Gauss-Newton step on a random slope. The damping is the least under which the
     first draws lose about as much likelihood as they would if the errors were linear in the step.
+    A draw that still loses far more is one that the log rules out, so its step is shortened.
     """
     values, directions, _ = predictor.curvature(signals, S)
+
+    def loss(draw: Predictor) -> float:
+        return len(signals.z) * (misfit(draw.covariance(signals)) - misfit(S))
+
     for damping in DAMPINGS[1:]:
         steps = noise * np.sqrt(values) / (values + damping)
         found = [predictor.moved(directions @ step) for step in steps]
         stable = np.flatnonzero([spectral_radius(each.F) < 1 for each in found])
         if len(stable) < len(found) / 2:
             continue
-        losses = [misfit(found[i].covariance(signals)) - misfit(S) for i in stable[:TESTED]]
-        if len(signals.z) * np.mean(losses) < 2 * np.mean(steps**2 @ values):
+        if np.mean([loss(found[i]) for i in stable[:TESTED]]) < 2 * np.mean(steps**2 @ values):
             break
-    return [found[i] for i in stable]
+
+    def allowed(step: Array) -> Iterator[Predictor]:
+        for share in SHORTENINGS:
+            draw = predictor.moved(directions @ (share * step))
+            if spectral_radius(draw.F) < 1 and loss(draw) < MOST_LOSS * (step**2 @ values):
+                yield draw
+
+    return [draw for step in steps[stable] for draw in itertools.islice(allowed(step), 1)]
