@@ -38,10 +38,10 @@ def test_ctrl_c_cuts_a_long_step_short_and_saves_nothing_of_it(cli, monkeypatch)
 def test_ctrl_c_in_the_closing_checks_keeps_the_training(cli, monkeypatch):
     summarise = runs.of_training
 
-    def interrupted(*arguments, finished):
+    def interrupted(*arguments, ended, **more):
         if ended:
             signal.raise_signal(signal.SIGINT)
-        return summarise(*arguments, ended=ended)
+        return summarise(*arguments, ended=ended, **more)
 
     monkeypatch.setattr(runs, "of_training", interrupted)
     assert cli(*RUN, "hydra.run.dir=r").failed
