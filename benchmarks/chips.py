@@ -70,14 +70,14 @@ def on_chips(c: Controller) -> tuple[int, int, int, int]:
 def tutorial_motor() -> Controller:
     """As in docs/logs.md."""
     random = np.random.default_rng(0)
-    volts = random.choice([-2.0, 2.0], 1000).repeat(4)
+    volts = np.repeat([0.0, 3.0], [50, 150])
     speed, positions = 0.0, [0.0]
     for push in np.r_[0, 0, volts[:-3]] + 0.3 * random.normal(size=len(volts) - 1):
         speed += 0.01 * (30 * push - 6 * speed)
         positions.append(positions[-1] + 0.01 * speed)
     log = {"y": np.round(np.array(positions) * 650) / 650, "u": volts}
     model = torchlqr.identify(log, outputs="y", dt=0.01)
-    return torchlqr.design(model, max_error=0.05, max_effort=2, track="y", u_min=-6, u_max=6, y0=0)
+    return torchlqr.design(model, max_error=0.05, max_effort=2, track="y", u_min=-6, u_max=6)
 
 
 def kiln() -> Controller:
