@@ -23,6 +23,7 @@ from benchmarks import references
 from benchmarks.checkouts import Checkout
 from torchlqr.cli.batch import composed
 from torchlqr.problems.sources import from_config
+from torchlqr.problems.summary import of_training
 from torchlqr.settings import build
 from torchlqr.training.config import RunConfig
 from torchlqr.training.loop import train
@@ -41,6 +42,10 @@ def session(*overrides: str) -> Session:
     return ready
 
 
+def summary_of(ready: Session) -> Callable[..., Any]:
+    return functools.partial(of_training, ready.task, ready, for_page=False)
+
+
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> float:
     start = time.perf_counter()
     function(*arguments, **options)
@@ -54,7 +59,7 @@ def in_turns(*sides: Callable[[], float], rounds: int = 5) -> list[float]:
 
 def training_seconds(*overrides: str) -> float:
     ready = session(MAIN_JOB, *overrides)
-    train(ready, lambda *_, **__: {})
+    train(ready, summary_of(ready))
     return ready.train_seconds
 
 
@@ -110,7 +115,7 @@ def overhead() -> Iterator[Row]:
     def everything() -> float:
         with tempfile.TemporaryDirectory() as folder:
             run = session(MAIN_JOB)
-            runs.append((timed(train, run, Path(folder)), run.train_seconds))
+            runs.append((timed(train, run, summary_of(run), Path(folder)), run.train_seconds))
             return runs[-1][0]
 
     _, bare = in_turns(everything, lambda: timed(session(MAIN_JOB).advance, 10**6), rounds=9)
