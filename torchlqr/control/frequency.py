@@ -7,13 +7,15 @@ import scipy.linalg
 
 from torchlqr.linalg import Array
 
+ALL = slice(None)
 BALANCING_SWEEPS = 30  # at most; two or three are usual
 
 
-def responder(A: Array, B: Array, C: Array) -> Callable[[Array], Array]:
+def responder(A: Array, B: Array, C: Array) -> Callable[..., Array]:
     """The function from frequencies to C (zI - A)^-1 B, (frequencies, outputs, inputs).
 
-    One Schur form serves all frequencies, and stays accurate where poles repeat.
+    One Schur form serves all frequencies, and stays accurate where poles repeat. Slices of the
+    outputs and of the inputs may follow the frequencies, and save the work for the others.
     """
     if not len(A):
         return lambda frequencies: np.zeros((len(frequencies), len(C), B.shape[1]), complex)
@@ -21,13 +23,14 @@ def responder(A: Array, B: Array, C: Array) -> Callable[[Array], Array]:
     T, Z = scipy.linalg.schur(balanced, output="complex", check_finite=False)
     inputs, outputs = Z.conj().T @ (B / units[:, None]), C * units @ Z
 
-    def response(frequencies: Array) -> Array:
-        z, shape = np.exp(1j * frequencies), (B.shape[1], len(frequencies))
+    def response(frequencies: Array, rows: slice = ALL, columns: slice = ALL) -> Array:
+        own = inputs[:, columns]
+        z, shape = np.exp(1j * frequencies), (own.shape[1], len(frequencies))
         x = np.empty((len(T), shape[0] * shape[1]), complex)
         for i in reversed(range(len(T))):
             later = (T[i, i + 1 :] @ x[i + 1 :]).reshape(shape)
-            x[i] = ((inputs[i, :, None] + later) / (z - T[i, i])).ravel()
-        return (outputs @ x).reshape(len(C), *shape).transpose(2, 0, 1)
+            x[i] = ((own[i, :, None] + later) / (z - T[i, i])).ravel()
+        return (outputs[rows] @ x).reshape(len(C[rows]), *shape).transpose(2, 0, 1)
 
     return response
 

@@ -2,18 +2,19 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
-from torchlqr.control.frequency import Shifts, balanced_gain, near_resonances, responder
+from torchlqr.control.frequency import ALL, Shifts, balanced_gain, near_resonances, responder
 from torchlqr.control.model import Model
 from torchlqr.linalg import STABILITY_MARGIN, Array
 
 Linear = tuple[Array, Array, Array, Array]  # as `Controller.linear` gives it
 # A loop with this many states of delay, and few others, is studied without computing its poles.
 LONG_DELAY = 60
+MOST_ENTRIES = 2**22  # of the states' responses that are held at once: 64 MB
 PHASE_STEP = 0.5  # radians between neighbouring frequencies, up to which a phase can be followed
 
 
@@ -60,8 +61,12 @@ class Loop:
 
     def sensitivity(self, frequencies: Array) -> Array:
         """The size of 1 / (1 + L) at the plant's input. For several, see `balanced_gain`."""
-        inputs = self.responses(frequencies)[:, self.p :]
-        return balanced_gain(np.eye(inputs.shape[1]) + inputs)
+        identity, entries = np.eye(len(self.H) - self.p), self._loads.size * len(frequencies)
+        sizes = [
+            balanced_gain(identity + self.responses(some, slice(self.p, None)))
+            for some in np.array_split(frequencies, 1 + entries // MOST_ENTRIES)
+        ]
+        return np.concatenate(sizes)
 
     def cost(self, W: Array) -> float:
         """The average of [y; u]' W [y; u], which is infinite if the loop is unstable."""
@@ -84,19 +89,19 @@ class Loop:
         broad = np.geomspace(slowest / 100, np.pi, 400)
         return np.unique([0, *near_resonances(self.poles, 49), *broad])
 
-    def responses(self, frequencies: Array) -> Array:
-        """From loads at the plant's inputs to [y; u], (frequencies, p + m, m)."""
-        return self._responder(frequencies)
+    def responses(self, frequencies: Array, rows: slice = ALL, columns: slice = ALL) -> Array:
+        """From loads at the plant's inputs to [y; u], (frequencies, p + m, m), or a part of it."""
+        if self._shifts is None:
+            return self._responder(frequencies, rows, columns)
+        return self._shifts.response(self.H, frequencies)[:, rows, columns]
 
     @property
     def _loads(self) -> Array:
         return np.pad(self.model.B, ((0, len(self.F) - len(self.model.B)), (0, 0)))
 
     @cached_property
-    def _responder(self) -> Callable[[Array], Array]:
-        if self._shifts is None:
-            return responder(self.F, self._loads, self.H)
-        return partial(self._shifts.response, self.H)
+    def _responder(self) -> Callable[..., Array]:
+        return responder(self.F, self._loads, self.H)
 
     @cached_property
     def _shifts(self) -> Shifts | None:

@@ -26,8 +26,8 @@ def margins(loop: Loop) -> dict[str, Any] | None:
 
 def _one_input(loop: Loop, i: int) -> dict[str, float]:
     """From T = L / (1 + L), whose poles are the loop's: |L| = 1 where the real part of T is 1/2."""
-    w = loop.frequencies()
-    T = -loop.responses(w)[:, loop.p + i, i]
+    w, entry = loop.frequencies(), (slice(loop.p + i, loop.p + i + 1), slice(i, i + 1))
+    T = -loop.responses(w, *entry).ravel()
     for _ in range(ZOOMS):
         peak = np.abs(T - 0.5).argmax()
         ends = [*_crossings(T.real - 0.5), *_crossings(T.imag[1:-1]) + 1, peak - 1, peak]
@@ -35,7 +35,7 @@ def _one_input(loop: Loop, i: int) -> dict[str, float]:
         more = np.linspace(w[left], w[left + 1], SPLIT + 1)[1:-1].ravel()
         order = np.append(w, more).argsort()
         w = np.append(w, more)[order]
-        T = np.append(T, -loop.responses(more)[:, loop.p + i, i])[order]
+        T = np.append(T, -loop.responses(more, *entry).ravel())[order]
 
     with np.errstate(divide="ignore"):
         gains = 1 - 1 / T.real[[0, *_crossings(T.imag[1:-1]) + 1, -1]]
