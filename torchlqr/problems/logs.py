@@ -24,13 +24,7 @@ from torchlqr.problems.keys import refuse, starting_gain, tracked
 from torchlqr.problems.problem import Outcome, Problem, digest, from_gain
 from torchlqr.problems.steps import STRUCTURE_KEYS, as_applied, identify, rows_per_step
 from torchlqr.readers.logs import Log, Recording
-from torchlqr.settings import Positive, build
 from torchlqr.training.session import Session
-
-
-@dataclass(frozen=True)
-class _Rate:
-    control_dt: Positive | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,8 +94,7 @@ def from_log(name: str, data: Log, given: Mapping[str, Any], as_it_stands: bool 
     W = cost_matrix(given, len(y), len(u)) if has_weights(given) or data.cost is None else None
     if W is None and given.get("own_weights") is None:  # a cost column asks for its optimum
         given = {**given, "own_weights": True}
-    control_dt = build(_Rate, {"control_dt": given.get("control_dt")}, "plant.").control_dt
-    dt = data.dt and data.dt * rows_per_step(data, control_dt)
+    dt = data.dt and data.dt * rows_per_step(data, given.get("control_dt"))
     facts: dict[str, Any] = {"periods": data.periods, "dt": dt, "is_state": data.is_state}
     goal = Goal.of(given, y, u, W, tracked(given, y), **facts)
     data, K0 = as_applied(data, goal.u_min, goal.u_max), starting_gain(given, len(y), len(u))

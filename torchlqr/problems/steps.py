@@ -64,15 +64,13 @@ def identify(
     data = as_applied(data, limits.u_min, limits.u_max)
     if data.is_state:
         refuse({"order": order, "delay": delay}, ("order", "delay"), "plant.states")
-    structure = build(_Structure, {"order": order, "control_dt": control_dt}, "plant.")
-    delays, every = _delays(delay, len(data.u_names)), rows_per_step(data, structure.control_dt)
+    order = build(_Structure, {"order": order}, "plant.").order
+    delays, every = _delays(delay, len(data.u_names)), rows_per_step(data, control_dt)
     require_variety(data.transitions(use_cost=False).z, data.y_names, data.u_names, data.is_state)
     if data.is_state:
         model = fit_states(data.y, data.u, data.first, d=data.d, every=every)
     else:
-        model = fit_outputs(
-            data.y, data.u, data.first, structure.order, delays, d=data.d, every=every
-        )
+        model = fit_outputs(data.y, data.u, data.first, order, delays, d=data.d, every=every)
     return replace(
         model,
         dt=data.dt and data.dt * every,
@@ -147,8 +145,9 @@ def check(controller: Controller, log_or_model: Any, **keys: Any) -> Verdict:
     return _judged(controller, goal, evidence_of(data, model, goal, controller).evidence, wishes)
 
 
-def rows_per_step(data: Log, control_dt: float | None) -> int:
+def rows_per_step(data: Log, control_dt: Any) -> int:
     """How many of the log's rows pass in one step of the controller."""
+    control_dt = build(_Structure, {"control_dt": control_dt}, "plant.").control_dt
     if control_dt is None:
         return 1
     if data.dt is None:
